@@ -1,0 +1,1 @@
+//! Shapes on the Earth, and entry into and exit from them.

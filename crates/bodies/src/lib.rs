@@ -1,0 +1,1 @@
+//! XML bodies of the MC services.

@@ -1,0 +1,1 @@
+//! A private Postgres cluster under the server's supervision.

@@ -1,0 +1,1 @@
+//! Durable, ordered delivery of notices.

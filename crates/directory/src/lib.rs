@@ -1,0 +1,1 @@
+//! Users, groups, aliases and areas, and the files they come in.

@@ -1,0 +1,1 @@
+//! The interface between participating and controlling function.

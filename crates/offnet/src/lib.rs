@@ -1,0 +1,1 @@
+//! Off-network emergency alerts, without I/O or a clock.

@@ -1,0 +1,1 @@
+//! SIP messages, transports and non-INVITE transactions.

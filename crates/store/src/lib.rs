@@ -1,0 +1,1 @@
+//! Postgres connections, transactions and the tables that services share.

@@ -1,0 +1,3 @@
+//! Server for 3GPP mission-critical emergency alerts.
+
+fn main() {}
