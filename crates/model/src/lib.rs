@@ -2,8 +2,10 @@
 
 mod id;
 mod position;
+mod reporting;
 mod service;
 
 pub use id::{AliasId, ClientId, GroupId, IdError, PublicId, UserId};
 pub use position::{Coordinate, Position, Velocity};
+pub use reporting::{Reporting, Triggers};
 pub use service::{Service, UnknownService};
