@@ -1,1 +1,42 @@
-//! SIP messages, transports and non-INVITE transactions.
+//! SIP messages, transports and non-INVITE transactions (RFC 3261). `docs/sip.md` is the manual.
+//!
+//! The wire formats (`syntax`, `content`, `message`, `parse`, `mime`, `framer`) know nothing of sockets.
+//! An [`Endpoint`] joins them to the transports (`udp`, `stream`), the two kinds of transaction (`client`,
+//! `server`) and the choice of next hop (`route`, `outbound`, `dns`).
+
+mod batch;
+mod client;
+mod config;
+mod connect;
+mod content;
+mod dispatch;
+mod dns;
+mod endpoint;
+mod framer;
+#[doc(hidden)]
+pub mod fuzz;
+mod job;
+mod link;
+mod local;
+mod message;
+mod metrics;
+mod mime;
+mod outbound;
+mod parse;
+mod reply;
+mod route;
+mod server;
+mod stream;
+mod syntax;
+mod tls;
+mod udp;
+
+pub use batch::{Batch, Gate, Outcome, SendError, Target, Template};
+pub use config::{BindError, Config, Limits, Listen, ListenError, Tls, Transport};
+pub use content::Content;
+pub use endpoint::Endpoint;
+pub use message::{Message, Request, Response};
+pub use mime::{MAX_MIME_DEPTH, MAX_MIME_PARTS, MimeError, Part, multipart};
+pub use parse::ParseError;
+pub use server::Incoming;
+pub use syntax::parameter;

@@ -1,0 +1,188 @@
+//! The public face of the transports and transactions, and the state that they share.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use crate::batch::{Batch, SendError, Target, Template};
+use crate::client::Clients;
+use crate::config::{BindError, Config, Listen, Transport};
+use crate::connect::Connections;
+use crate::dns::Dns;
+use crate::job::{Job, Sink};
+use crate::local::{self, Local};
+use crate::message::{Request, Response};
+use crate::metrics::Metrics;
+use crate::outbound::Outbound;
+use crate::route::Destinations;
+use crate::server::{Incoming, Servers};
+use crate::tls::Security;
+use crate::udp::Datagrams;
+
+/// What an endpoint's tasks share. Each module adds the methods of its own subject.
+pub(crate) struct Core {
+    pub(crate) config: Config,
+    pub(crate) handler: Box<dyn Fn(Incoming) + Send + Sync>,
+    pub(crate) local: Local,
+    pub(crate) tls: Security,
+    pub(crate) dns: Dns,
+    pub(crate) outbound: Outbound,
+    pub(crate) destinations: Mutex<Destinations>,
+    pub(crate) udp: Mutex<Vec<Arc<Datagrams>>>,
+    pub(crate) connections: Connections,
+    pub(crate) clients: Clients,
+    pub(crate) servers: Servers,
+    pub(crate) metrics: Metrics,
+    pub(crate) runtime: Handle,
+    pub(crate) stopped: CancellationToken,
+}
+
+impl Core {
+    /// Runs a task until it ends or the endpoint stops.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    pub(crate) fn contact(&self) -> String {
+        self.local.contact(self.outbound.path().first().map(|hop| &**hop))
+    }
+
+    fn stop(&self) {
+        self.stopped.cancel();
+        self.udp.lock().clear();
+        self.fail_all();
+    }
+}
+
+/// Stops the tasks, which hold the core too, when the last [`Endpoint`] goes.
+struct Owner(Arc<Core>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+/// A SIP user agent's sockets and transactions. Clones share them; dropping the last one shuts them down.
+#[derive(Clone)]
+pub struct Endpoint(Arc<Owner>);
+
+impl Endpoint {
+    /// Starts listening. The core need not be reachable yet.
+    ///
+    /// `handler` gets each new request except ACK and CANCEL. It runs on a read loop and must not block.
+    pub async fn bind(
+        config: Config,
+        handler: impl Fn(Incoming) + Send + Sync + 'static,
+    ) -> Result<Self, BindError> {
+        config.check()?;
+        let (mut sockets, mut listening) = (Vec::new(), Vec::new());
+        for &listen in &config.listen {
+            let (socket, address) =
+                local::bind(listen).map_err(|source| BindError::Listen { listen, source })?;
+            sockets.push(socket);
+            listening.push(Listen { address, ..listen });
+        }
+        let core = Arc::new(Core {
+            handler: Box::new(handler),
+            local: Local::new(listening, config.advertise.as_deref())?,
+            tls: config.tls.as_ref().map(Security::load).transpose()?.unwrap_or_default(),
+            dns: Dns::new(config.name_servers.clone()),
+            outbound: Outbound::new(&config)?,
+            destinations: Mutex::default(),
+            udp: Mutex::default(),
+            connections: Connections::new(&config.limits),
+            clients: Clients::default(),
+            servers: Servers::default(),
+            metrics: Metrics::new(),
+            runtime: Handle::current(),
+            stopped: CancellationToken::new(),
+            config,
+        });
+        let endpoint = Self(Arc::new(Owner(core.clone())));
+        core.locate_core().await;
+        for (socket, &listen) in sockets.into_iter().zip(&core.local.listening) {
+            let serving = match listen.transport {
+                Transport::Udp => {
+                    core.serve_udp(socket, listen.address).map(|socket| core.udp.lock().push(socket))
+                }
+                transport => TcpListener::from_std(socket.into())
+                    .map(|listener| core.spawn(core.clone().accept(listener, transport))),
+            };
+            serving.map_err(|source| BindError::Listen { listen, source })?;
+        }
+        core.spawn(core.clone().run_timers());
+        core.spawn(core.clone().sweep());
+        core.spawn(core.clone().follow_dns());
+        core.spawn(core.clone().watch_core());
+        Ok(endpoint)
+    }
+
+    /// The sockets in the order of [`Config::listen`], with the ports that they got.
+    pub fn local_addresses(&self) -> Vec<Listen> {
+        self.core().local.listening.clone()
+    }
+
+    /// The URI for our Contact headers, without angle brackets.
+    pub fn contact(&self) -> String {
+        self.core().contact()
+    }
+
+    /// Whether some outbound address is believed to be alive. True when none is configured.
+    pub fn core_reachable(&self) -> bool {
+        self.core().outbound.is_reachable()
+    }
+
+    /// Sends a routine request and waits for its final response. Dropping the future does not recall it.
+    pub async fn request(&self, request: Request) -> Result<Response, SendError> {
+        self.transact(request, false).await
+    }
+
+    /// Like [`request`](Self::request), ahead of all routine requests.
+    pub async fn request_urgent(&self, request: Request) -> Result<Response, SendError> {
+        self.transact(request, true).await
+    }
+
+    /// Queues one request for each target. They are rendered only as they are written.
+    pub fn send_batch(&self, batch: Batch) {
+        let mut job = Job::new(batch.template, batch.targets, Sink::Batch(batch.outcomes), || self.contact());
+        (job.urgent, job.gate) = (batch.urgent, batch.gate);
+        self.core().submit(job);
+    }
+
+    /// Stops reading, and ends our pending requests with [`SendError::Transport`] before it returns.
+    /// Connections close once the responses owed on them are written, for which the runtime must live on.
+    pub fn shutdown(&self) {
+        self.core().stop();
+    }
+
+    async fn transact(&self, request: Request, urgent: bool) -> Result<Response, SendError> {
+        let template = Template {
+            headers: request.headers().map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+            method: request.method,
+            body_before: request.content.body.into(),
+            body_after: Vec::new(),
+        };
+        let target = Target { token: 0, uri: request.uri.into(), header: None, body_fill: None };
+        let (sender, response) = oneshot::channel();
+        let mut job =
+            Job::new(template.into(), vec![target], Sink::Single(Some(sender).into()), || self.contact());
+        job.urgent = urgent;
+        self.core().submit(job);
+        response.await.unwrap_or(Err(SendError::Transport))
+    }
+
+    fn core(&self) -> &Arc<Core> {
+        &self.0.0
+    }
+}
+
+impl std::fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Endpoint").field(&self.core().local.listening).finish()
+    }
+}

@@ -1,0 +1,279 @@
+//! Server transactions (RFC 3261 17.2.2): each request reaches the handler once and gets one final response.
+//!
+//! An INVITE is treated alike. It can only be refused and gets no provisional response, so its sender repeats
+//! it until the refusal arrives, and timer G is not needed.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::client::Answers;
+use crate::config::Transport;
+use crate::content::Content;
+use crate::endpoint::Core;
+use crate::message::{Message, Request, Response};
+use crate::parse::{self, ParseError};
+use crate::reply::{Origin, Reply};
+
+/// The warn-agent of this layer's own refusals.
+const AGENT: &str = "mcalert";
+/// Roughly what remembering a response costs beside its text, in bytes.
+const ENTRY_BYTES: usize = 256;
+
+/// A keyed hash of what identifies a transaction.
+type Key = (u64, u64);
+
+enum State {
+    /// With the handler. If the request has come again, the response takes that newer way back.
+    Trying(Option<Box<Reply>>),
+    Completed(Arc<Response>),
+}
+
+#[derive(Default)]
+struct Table {
+    states: FxHashMap<Key, State>,
+    /// Completed transactions in the order of their timer J, with the bytes they hold.
+    completed: VecDeque<(Instant, Key, usize)>,
+    completed_bytes: usize,
+}
+
+impl Table {
+    fn forget_while(&mut self, condition: impl Fn(Instant, usize) -> bool) {
+        while let Some((_, key, bytes)) =
+            self.completed.pop_front_if(|(due, ..)| condition(*due, self.completed_bytes))
+        {
+            self.states.remove(&key);
+            self.completed_bytes -= bytes;
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Servers {
+    table: Mutex<Table>,
+    hashing: RandomState,
+}
+
+impl Servers {
+    /// Covers the branch and sent-by of RFC 3261 17.2.3, and tells apart requests whose branch is not unique.
+    fn key(&self, request: &Content) -> Key {
+        let mut hasher = self.hashing.build_hasher();
+        (request.header("Via"), request.call_id(), request.header("CSeq"), request.header("From"))
+            .hash(&mut hasher);
+        let first = hasher.finish();
+        hasher.write_u8(0);
+        (first, hasher.finish())
+    }
+
+    pub(crate) fn forget_expired(&self, now: Instant) {
+        self.table.lock().forget_while(|due, _| due <= now);
+    }
+}
+
+/// A request that waits for its response. Dropping it unanswered sends 500.
+pub struct Incoming {
+    core: Arc<Core>,
+    request: Request,
+    key: Key,
+    reply: Reply,
+    answered: bool,
+}
+
+impl Incoming {
+    /// The request. It has Via, From, To, Call-ID and a CSeq that matches its method.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    pub fn source(&self) -> SocketAddr {
+        self.reply.source
+    }
+
+    pub fn transport(&self) -> Transport {
+        self.reply.transport()
+    }
+
+    /// Sends the final response, without blocking. Via, From, To, Call-ID and CSeq come from the request.
+    pub fn respond(mut self, response: Response) {
+        self.finish(response);
+    }
+
+    fn finish(&mut self, response: Response) {
+        self.answered = true;
+        let (core, response) = (&self.core, Arc::new(response));
+        // Timer J is zero on a connection.
+        let before = if self.transport() == Transport::Udp {
+            let text: usize = response.headers().map(|(name, value)| name.len() + value.len()).sum();
+            let bytes = ENTRY_BYTES + text + response.body().len();
+            let mut table = core.servers.table.lock();
+            let before = table.states.insert(self.key, State::Completed(response.clone()));
+            table.completed.push_back((Instant::now() + core.config.transaction_lifetime(), self.key, bytes));
+            table.completed_bytes += bytes;
+            table.forget_while(|_, held| held > core.config.limits.remembered_bytes);
+            before
+        } else {
+            core.servers.table.lock().states.remove(&self.key)
+        };
+        let reply = if let Some(State::Trying(Some(newer))) = &before { newer } else { &self.reply };
+        reply.send(core, &self.request, &response, self.key.0);
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        if !self.answered {
+            self.finish(Response::new(500));
+        }
+    }
+}
+
+impl std::fmt::Debug for Incoming {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Incoming").field("source", &self.source()).field("request", &self.request).finish()
+    }
+}
+
+/// The headers without which no response can find its way (RFC 3261 8.1.1).
+fn check(request: &Request) -> Result<(), ParseError> {
+    for name in ["Via", "From", "To", "Call-ID"] {
+        request.header(name).filter(|value| !value.is_empty()).ok_or(ParseError::Header(name))?;
+    }
+    let method = request.header("CSeq").and_then(|cseq| cseq.split_ascii_whitespace().nth(1));
+    (request.cseq().is_some() && method == Some(request.method()))
+        .then_some(())
+        .ok_or(ParseError::Header("CSeq"))
+}
+
+impl Core {
+    /// Takes in one framed message.
+    pub(crate) fn receive(
+        self: &Arc<Self>,
+        bytes: &[u8],
+        origin: Origin<'_>,
+        source: SocketAddr,
+        answers: &mut Answers,
+    ) {
+        if parse::is_response(bytes) {
+            return answers.take(self, bytes);
+        }
+        if !self.config.trusts(source) {
+            return self.refuse_untrusted(bytes, origin, source);
+        }
+        let request = parse::message(bytes, &self.config.limits).and_then(|message| match message {
+            Message::Request(request) => check(&request).map(|()| request),
+            Message::Response(_) => Err(ParseError::StartLine),
+        });
+        match request {
+            Ok(request) => self.begin(request, Reply::new(origin, source)),
+            Err(error) => self.refuse_unread(bytes, error, origin, source),
+        }
+    }
+
+    fn begin(self: &Arc<Self>, request: Request, reply: Reply) {
+        let key = self.servers.key(&request);
+        match request.method() {
+            "ACK" => return,
+            // Nothing that we serve can be cancelled (RFC 3261 9.2).
+            "CANCEL" => return reply.send(self, &request, &Response::new(481), key.0),
+            _ => {}
+        }
+        let mut table = self.servers.table.lock();
+        let is_full = table.states.len() - table.completed.len() >= self.config.limits.server_transactions;
+        match table.states.entry(key) {
+            Entry::Occupied(mut known) => {
+                self.metrics.repeated_requests.add(1, &[]);
+                match known.get_mut() {
+                    State::Trying(newer) => *newer = Some(Box::new(reply)),
+                    State::Completed(response) => {
+                        let response = response.clone();
+                        drop(table);
+                        reply.send(self, &request, &response, key.0);
+                    }
+                }
+            }
+            Entry::Vacant(_) if is_full => {
+                drop(table);
+                self.metrics.count_refusal("overload");
+                // Not 503, after which the core would withhold every request from us.
+                let busy = Response::new(500).with_header("Retry-After", 1);
+                reply.send(
+                    self,
+                    &request,
+                    &busy.with_warning(AGENT, "too many requests are in progress"),
+                    key.0,
+                );
+            }
+            Entry::Vacant(slot) => {
+                slot.insert(State::Trying(None));
+                drop(table);
+                self.metrics.count_request(reply.transport());
+                let incoming = Incoming { core: self.clone(), request, key, reply, answered: false };
+                if catch_unwind(AssertUnwindSafe(|| (self.handler)(incoming))).is_err() {
+                    tracing::error!("the SIP request handler panicked; the request was answered 500");
+                }
+            }
+        }
+    }
+
+    /// Refuses a request that could not be read, in full or at all.
+    pub(crate) fn refuse_unread(
+        self: &Arc<Self>,
+        bytes: &[u8],
+        error: ParseError,
+        origin: Origin<'_>,
+        source: SocketAddr,
+    ) {
+        if !self.config.trusts(source) {
+            return self.refuse_untrusted(bytes, origin, source);
+        }
+        self.metrics.count_refusal(match error.status() {
+            408 => "slow",
+            413 | 513 => "size",
+            _ => "malformed",
+        });
+        if self.metrics.malformed_warning.is_due() {
+            tracing::warn!(peer = %source, %error, "refused a SIP message");
+        }
+        self.refuse(
+            bytes,
+            &Response::new(error.status()).with_warning(AGENT, error),
+            Reply::new(origin, source),
+        );
+    }
+
+    fn refuse_untrusted(self: &Arc<Self>, bytes: &[u8], origin: Origin<'_>, source: SocketAddr) {
+        self.metrics.count_refusal("untrusted");
+        if self.metrics.untrusted_warning.is_due() {
+            tracing::warn!(peer = %source, "refused a SIP request; if this peer is the core, add it to the trusted peers");
+        }
+        self.refuse(
+            bytes,
+            &Response::new(403).with_warning(AGENT, "not a trusted peer"),
+            Reply::new(origin, source),
+        );
+    }
+
+    /// Answers with whatever headers can be made out, keeping no state.
+    fn refuse(self: &Arc<Self>, bytes: &[u8], response: &Response, reply: Reply) {
+        if bytes.is_empty() || parse::is_response(bytes) || bytes.starts_with(b"ACK ") {
+            return;
+        }
+        let limits = &self.config.limits;
+        let (start, rest) = parse::line(&bytes[..bytes.len().min(limits.head_bytes)]);
+        let (request, _) = parse::headers(rest, limits.headers);
+        // A datagram that does not even look like SIP gets nothing, so that we reflect no stray traffic.
+        if reply.transport() != Transport::Udp
+            || request.header("Via").is_some()
+            || start.ends_with(b" SIP/2.0")
+        {
+            reply.send(self, &request, response, self.servers.key(&request).0);
+        }
+    }
+}
