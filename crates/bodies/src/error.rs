@@ -9,7 +9,7 @@ pub enum BodyError {
     Dtd,
     #[error("the XML exceeds the limit of {limit} {what}")]
     Limit { what: &'static str, limit: usize },
-    #[error("the XML declares an unknown encoding; use UTF-8")]
+    #[error("the XML is in an unknown or unsupported encoding; use UTF-8")]
     UnknownEncoding,
     #[error("line {line} of the XML is not valid {encoding}; use UTF-8 or declare the real encoding")]
     Encoding { encoding: &'static str, line: usize },

@@ -64,6 +64,7 @@ words!(Signal {
 
 impl Zone {
     fn accepts(self, id: &str) -> bool {
+        let decimal = id.bytes().all(|b| b.is_ascii_digit());
         let hex = id.bytes().all(|b| b.is_ascii_hexdigit());
         match self {
             Self::Cell => is_network_id(id, ECGI_BITS),
@@ -71,8 +72,8 @@ impl Zone {
             Self::TrackingArea => is_network_id(id, 16),
             Self::NrTrackingArea => hex && matches!(id.len(), 4 | 6),
             Self::Plmn => is_network_id(id, 0),
-            Self::MbmsServiceArea => id.len() <= 5 && id.parse::<u16>().is_ok(),
-            Self::MbsfnArea => id.len() <= 3 && id.parse::<u8>().is_ok(),
+            Self::MbmsServiceArea => decimal && id.parse::<u16>().is_ok(),
+            Self::MbsfnArea => decimal && id.parse::<u8>().is_ok(),
             Self::MbsArea => hex && id.len() == 6,
         }
     }

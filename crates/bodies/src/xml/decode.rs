@@ -10,11 +10,23 @@ use crate::BodyError;
 /// No real declaration is longer, with the blank lines that some senders put before it.
 const DECLARATION_BYTES: usize = 256;
 
+/// Applies the `charset` parameter of a MIME part, for any `parse` to read the result. It ranks
+/// below a byte-order mark and above the declaration (RFC 7303 3.2). A label that is unknown or does
+/// not fit the bytes is ignored, and so are those of Unicode, which the bytes themselves reveal.
+pub fn with_charset<'a>(bytes: &'a [u8], charset: Option<&str>) -> Cow<'a, [u8]> {
+    charset
+        .and_then(|label| Encoding::for_label_no_replacement(label.as_bytes()))
+        .filter(|encoding| encoding.output_encoding() != UTF_8 && Encoding::for_bom(bytes).is_none())
+        .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes))
+        // The mark overrules a declaration that is no longer true.
+        .map_or(Cow::Borrowed(bytes), |text| Cow::Owned(format!("\u{feff}{text}").into_bytes()))
+}
+
 pub(super) fn to_text(bytes: &[u8]) -> Result<Cow<'_, str>, BodyError> {
     let (encoding, mark) = match (Encoding::for_bom(bytes), bytes) {
         // UTF-32, whose little-endian mark begins like that of UTF-16.
         (_, [0, 0, ..] | [_, _, 0, 0, ..]) => {
-            return Err(BodyError::Encoding { encoding: "UTF-16", line: 1 });
+            return Err(BodyError::UnknownEncoding);
         }
         (Some(marked), _) => marked,
         (None, [0, ..]) => (UTF_16BE, 0),

@@ -11,6 +11,7 @@ mod write;
 use std::{borrow::Cow, sync::Arc};
 
 use crate::BodyError;
+pub use decode::with_charset;
 pub(crate) use write::Writer;
 
 /// What a document may cost. Past any of these it is refused with [`BodyError::Limit`].
