@@ -102,8 +102,8 @@ pub struct Sip {
     pub tls_ca: Option<PathBuf>,
     /// Refuse TLS peers that show no certificate from `tls_ca`.
     pub tls_require_client_certificate: bool,
-    /// Write `<associated-group-id>` as bare text, for clients that cannot read it with a typed child.
-    /// Clients that expect the other form may then miss the group.
+    /// Write MCPTT's `<associated-group-id>` as bare text, as Release 17 has it, for clients that cannot
+    /// read the wrapped form of Release 18. Clients that expect the wrapped form may then miss the group.
     pub plain_associated_group_id: bool,
 }
 
