@@ -19,7 +19,7 @@ pub use metrics::metrics_text;
 use opentelemetry::{KeyValue, global};
 use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
 pub use trace::{continue_trace, current_traceparent};
-use tracing_subscriber::{layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{Layer, layer::SubscriberExt, util::SubscriberInitExt};
 use writer::LogQueue;
 
 /// For one request to the collector.
@@ -57,7 +57,12 @@ impl Telemetry {
         let lines = log::layer(settings, log.clone())?;
         let resource = resource();
         let tracers = trace::provider(settings, &resource)?;
-        let subscriber = tracing_subscriber::registry().with(lines).with(tracers.as_ref().map(trace::layer));
+        // Not an `Option` layer: `None` would declare an interest in every span.
+        let layers = match &tracers {
+            Some(tracers) => lines.and_then(trace::layer(tracers)).boxed(),
+            None => lines.boxed(),
+        };
+        let subscriber = tracing_subscriber::registry().with(layers);
         subscriber.try_init().map_err(|_| TelemetryError::AlreadyStarted)?;
 
         let meters = metrics::provider(settings, resource)?;
