@@ -3,6 +3,7 @@
 mod document;
 mod entry;
 mod error;
+pub mod import;
 mod text;
 mod user;
 
