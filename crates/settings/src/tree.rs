@@ -55,7 +55,18 @@ impl Tree {
         // The error's `Display` would print the whole line, secret and all.
         let table = DeTable::parse(text).map_err(|error| {
             let origin = error.span().map(|span| line(span.start));
-            SettingsError::new(tree.place(origin.as_ref()), "", format!("not TOML: {}", error.message()))
+            let content = match origin {
+                Some(Origin::Line(number)) => text.lines().nth(number - 1).unwrap_or_default(),
+                _ => "",
+            };
+            let cause = match check_decoded(content) {
+                Err(cause) => cause,
+                Ok(()) if content.contains(['\u{a0}', '“', '”', '‘', '’']) => {
+                    "the line has a no-break space or a curly quote; retype it with plain ones"
+                }
+                Ok(()) => error.message(),
+            };
+            SettingsError::new(tree.place(origin.as_ref()), "", format!("not TOML: {cause}"))
         })?;
         let mut note = |key: &str, offset| drop(tree.origins.insert(key.to_owned(), line(offset)));
         if let Value::Object(root) = to_json(&DeValue::Table(table.into_inner()), "", &mut note) {

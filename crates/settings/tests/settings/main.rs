@@ -137,6 +137,8 @@ fn a_fault_in_the_file_names_line_key_and_cause_but_no_secret() {
         ("[admin]\ntoken = 4242", "line 3: admin.token: expected text in quotes"),
         ("[admin]\ntoken = \"4242", "line 3: not TOML"),
         ("[admin]\ntoken = a4242", "line 3: not TOML"),
+        ("[admin]\ntoken\u{a0}= '4242'", "line 3: not TOML: the line has a no-break space"),
+        ("[admin]\ntoken = \"\u{fffd}\\ 4242\"", "line 3: not TOML: the text is not UTF-8"),
         ("admin = '4242'", "line 2: admin: expected a table"),
         ("[admin]\ntoken = ' '", "line 3: admin.token: cannot be empty"),
         (
