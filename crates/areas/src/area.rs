@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Criteria, Geometry};
+use crate::{CompiledArea, Criteria, Geometry, Invalid};
 
 /// Which notice an area causes (TS 24.281 6.3.3.1.20 and 6.3.3.1.21).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, JsonSchema, ToSchema)]
@@ -106,6 +106,11 @@ impl Area {
             exit_dwell_s: None,
             max_plausible_speed_kmh: None,
         }
+    }
+
+    /// Checks the area and makes it ready for the index.
+    pub fn compile(&self) -> Result<CompiledArea, Invalid> {
+        CompiledArea::new(self)
     }
 }
 

@@ -141,7 +141,8 @@ fn check_alias(alias: &Alias) -> Result<(), String> {
 }
 
 fn check_area(area: &Area) -> Result<(), String> {
-    check_name(&area.id)
+    check_name(&area.id)?;
+    area.compile().map(drop).map_err(|fault| fault.to_string())
 }
 
 fn check_preset(preset: &Preset) -> Result<(), String> {
