@@ -1,0 +1,65 @@
+//! Addresses for notices.
+
+use mcalert_model::{ClientId, Service, UserId};
+
+use crate::{Result, Tx, sql};
+
+/// The number by which bindings, affiliations and notices refer to a [`Client`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, sqlx::Type)]
+#[sqlx(transparent)]
+pub struct ClientKey(pub i64);
+
+/// How a notice reaches a client, and so what a 2xx proves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Route {
+    /// To its public identity.
+    Direct,
+    /// Through a participating function that returns the client's own answer.
+    Relay,
+    /// To a participating function that answers for the user.
+    Handover,
+}
+
+/// A row of `clients`. It never changes.
+#[derive(Clone, Debug, PartialEq, Eq, sqlx::FromRow)]
+pub struct Client {
+    #[sqlx(rename = "id")]
+    pub key: ClientKey,
+    pub service: Service,
+    #[sqlx(rename = "user_id")]
+    pub user: UserId,
+    pub client_id: Option<ClientId>,
+    pub identity: String,
+    pub route: Route,
+}
+
+impl Client {
+    /// Finds or makes the row. The caller holds the user's lock.
+    pub async fn intern(
+        tx: &mut Tx,
+        service: Service,
+        user: &UserId,
+        client_id: Option<&ClientId>,
+        identity: &str,
+        route: Route,
+    ) -> Result<Self> {
+        let query = "
+            WITH known AS (
+                SELECT * FROM clients
+                WHERE service = $1 AND user_id = $2 AND coalesce(client_id, '') = coalesce($3, '')
+                  AND identity = $4 AND route = $5
+                FOR KEY SHARE
+            ), new AS (
+                INSERT INTO clients (service, user_id, client_id, identity, route)
+                SELECT $1, $2, $3, $4, $5 WHERE NOT EXISTS (SELECT FROM known)
+                RETURNING *
+            )
+            SELECT * FROM known UNION ALL SELECT * FROM new";
+        tx.one(sql!(query, service, user, client_id, identity, route)).await
+    }
+
+    pub async fn load(tx: &mut Tx, keys: &[ClientKey]) -> Result<Vec<Self>> {
+        tx.all(sql!("SELECT * FROM clients WHERE id = ANY($1)", keys)).await
+    }
+}

@@ -1,0 +1,116 @@
+//! The database, divided into lanes so that one kind of work cannot take another's connections.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use mcalert_settings::Settings;
+use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+
+use crate::{Error, Result, Tx, pool::Pool};
+
+const BULK_TIME: Duration = Duration::from_secs(600);
+const BACKGROUND_TIME: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Alerts and cancels.
+    Alert,
+    /// Authorisation, affiliation and other SIP requests.
+    Signalling,
+    /// Batches of location reports.
+    Location,
+    /// Delivery records and take-over.
+    Delivery,
+    /// The replica's lease, and readiness.
+    Lease,
+    /// Periodic work that nobody waits for.
+    Background,
+    /// Ordinary API requests.
+    Admin,
+    /// Imports, exports and other work on whole tables.
+    Bulk,
+}
+
+struct Limits {
+    pool: Arc<Pool>,
+    /// How long a transaction may wait to start.
+    wait: Duration,
+    /// How long it may take in all.
+    total: Duration,
+}
+
+#[derive(Clone)]
+pub struct Db(Arc<[Limits; 8]>);
+
+impl Db {
+    /// Connections are made when first needed.
+    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
+        let database = &settings.database;
+        let mut options = url
+            .parse::<PgConnectOptions>()?
+            .application_name("mcalert")
+            // PgBouncer refuses this start-up parameter.
+            .extra_float_digits(None)
+            .disable_statement_logging();
+        if database.transaction_pooling {
+            options = options.statement_cache_capacity(0);
+        }
+        let short = database.deadline;
+        let long = BACKGROUND_TIME.max(short);
+        // A frozen replica keeps its locks until Postgres gives up on it, so that must be soon
+        // wherever an alert or a take-over could be waiting for them.
+        let brief = short / 2;
+        let lane = |size: usize, wait: Duration, total: Duration, idle: Duration, scans: &str| {
+            // A plan made while a table was empty would otherwise go on scanning it as it fills.
+            let begin = format!(
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}; \
+                 SET LOCAL idle_in_transaction_session_timeout = {}; \
+                 SET LOCAL enable_seqscan = {scans}; SET LOCAL jit = off",
+                total.as_millis(),
+                idle.as_millis(),
+            );
+            Limits { pool: Arc::new(Pool::new(options.clone(), size, begin)), wait, total }
+        };
+        let lease = settings.delivery.lease;
+        Ok(Self(Arc::new([
+            lane(database.alert_connections as usize, short, short, brief, "off"),
+            lane(database.connections as usize, short, short, brief, "off"),
+            lane(2, short, short, brief, "off"),
+            lane(2, short, short * 2, lease / 2, "off"),
+            lane(1, lease / 2, lease / 2, lease / 2, "off"),
+            lane(3, long, long, brief, "off"),
+            lane(4, short, long, long, "on"),
+            lane(2, long, BULK_TIME, BULK_TIME, "on"),
+        ])))
+    }
+
+    pub async fn begin(&self, lane: Lane) -> Result<Tx> {
+        self.begin_for(lane, Instant::now()).await
+    }
+
+    /// Begins a transaction whose deadline counts from when its request arrived.
+    pub async fn begin_for(&self, lane: Lane, arrived: Instant) -> Result<Tx> {
+        let limits = &self.0[lane as usize];
+        let (connection, permit) = limits.pool.begin(arrived + limits.wait).await?;
+        Ok(Tx::new(limits.pool.clone(), connection, permit, arrived + limits.total))
+    }
+
+    /// Applies pending migrations, all or none. Replicas that start together take turns.
+    pub async fn migrate(&self) -> Result<()> {
+        let limits = &self.0[Lane::Bulk as usize];
+        let mut connection =
+            tokio::time::timeout(limits.wait, limits.pool.connect()).await.map_err(|_| Error::Deadline)??.raw;
+        // One enclosing transaction, since sqlx's own session lock does not survive a pooler.
+        let mut tx = sqlx::Connection::begin(&mut connection).await?;
+        sqlx::raw_sql("SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(1835229548, 1)")
+            .execute(&mut *tx)
+            .await?;
+        let mut migrator = sqlx::migrate!("../../migrations");
+        // During a rolling upgrade an older replica may restart on the newer schema.
+        migrator.set_locking(false).set_ignore_missing(true);
+        migrator.run_direct(None, &mut *tx, false).await?;
+        Ok(tx.commit().await?)
+    }
+}

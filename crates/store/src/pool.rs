@@ -1,0 +1,103 @@
+//! The connections of one lane.
+//!
+//! sqlx's pool is not used: it pings every returned connection with no deadline, and takes back one
+//! whose transaction was dropped during BEGIN. Here a connection returns only after a clean COMMIT
+//! or ROLLBACK, and any other is closed, which makes Postgres roll back.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use sqlx::{AssertSqlSafe, ConnectOptions, PgConnection, Row, postgres::PgConnectOptions};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::{Error, Result};
+
+/// Longest that a connection which has been idle may take to show that it still works.
+const REVIVAL: Duration = Duration::from_millis(700);
+const QUIET: Duration = Duration::from_secs(30);
+
+pub(crate) struct Pool {
+    options: PgConnectOptions,
+    begin: Arc<str>,
+    permits: Arc<Semaphore>,
+    idle: Mutex<Vec<Connection>>,
+    failed_at: Mutex<Option<Instant>>,
+}
+
+pub(crate) struct Connection {
+    pub(crate) raw: PgConnection,
+    begin: Arc<str>,
+    used_at: Instant,
+}
+
+impl Pool {
+    pub(crate) fn new(options: PgConnectOptions, size: usize, begin: String) -> Self {
+        let permits = Arc::new(Semaphore::new(size.max(1)));
+        Self { options, begin: begin.into(), permits, idle: Mutex::default(), failed_at: Mutex::default() }
+    }
+
+    /// A connection with a transaction open.
+    pub(crate) async fn begin(&self, deadline: Instant) -> Result<(Connection, OwnedSemaphorePermit)> {
+        let asked = Instant::now();
+        let Ok(Ok(permit)) =
+            tokio::time::timeout_at(deadline.into(), self.permits.clone().acquire_owned()).await
+        else {
+            // The holders may be stuck on a dead database; theirs is then the truer error.
+            tokio::task::yield_now().await;
+            let failing = self.failed_at.lock().is_some_and(|at| at >= asked);
+            return Err(if failing { Error::Deadline } else { Error::Busy });
+        };
+        let begun =
+            tokio::time::timeout_at(deadline.into(), self.open()).await.unwrap_or(Err(Error::Deadline));
+        begun.inspect_err(|error| self.note(error)).map(|connection| (connection, permit))
+    }
+
+    async fn open(&self) -> Result<Connection> {
+        let reused = self.idle.lock().pop();
+        if let Some(mut connection) = reused {
+            // A firewall may have forgotten a quiet connection without telling either end.
+            let patience = if connection.used_at.elapsed() > QUIET { REVIVAL } else { Duration::MAX };
+            if let Ok(Ok(())) = tokio::time::timeout(patience, connection.begin()).await {
+                return Ok(connection);
+            }
+            self.idle.lock().clear();
+        }
+        let mut connection = self.connect().await?;
+        connection.begin().await?;
+        Ok(connection)
+    }
+
+    pub(crate) async fn connect(&self) -> Result<Connection> {
+        let mut raw = self.options.connect().await?;
+        let setting = sqlx::raw_sql("SHOW synchronous_commit").fetch_one(&mut raw).await?;
+        // A 200 means stored, whatever the cluster's default. Stronger settings are left alone.
+        let begin = match setting.try_get::<&str, _>(0)? {
+            "off" => format!("{}; SET LOCAL synchronous_commit = on", self.begin).into(),
+            _ => self.begin.clone(),
+        };
+        Ok(Connection { raw, begin, used_at: Instant::now() })
+    }
+
+    pub(crate) fn give_back(&self, mut connection: Connection) {
+        connection.used_at = Instant::now();
+        self.idle.lock().push(connection);
+    }
+
+    /// After a restart or fail-over the idle connections are dead too, and each would cost a deadline.
+    pub(crate) fn note(&self, error: &Error) {
+        if error.is_unavailable() {
+            self.idle.lock().clear();
+            *self.failed_at.lock() = Some(Instant::now());
+        }
+    }
+}
+
+impl Connection {
+    async fn begin(&mut self) -> Result<()> {
+        sqlx::raw_sql(AssertSqlSafe(self.begin.clone())).execute(&mut self.raw).await?;
+        Ok(())
+    }
+}
