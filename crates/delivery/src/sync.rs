@@ -1,0 +1,241 @@
+//! The loop that keeps memory and database in step: outcomes go out, and supersessions and the
+//! progress of earlier notices come in. It polls, so there is no notification that could be lost.
+
+use std::time::{Duration, Instant};
+
+use chrono::Utc;
+use mcalert_store::{ClientKey, Lane, Result, Tx, sql};
+use opentelemetry::KeyValue;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{Delivery, job::Outcome, metrics::METRICS, work::array_literal};
+
+const TICK: Duration = Duration::from_millis(100);
+/// Merges the wake-ups of a busy replica into batches.
+const PAUSE: Duration = Duration::from_millis(10);
+const TAKEOVER_EVERY: Duration = Duration::from_millis(200);
+/// Notices per transaction.
+const BATCH: usize = 2000;
+
+struct Progress {
+    notice: i64,
+    outcomes: Vec<(Outcome, Vec<ClientKey>)>,
+    pending: Vec<ClientKey>,
+}
+
+/// Outcomes taken from their jobs. Any that were not written go back, even if the future is dropped.
+struct Unwritten<'a> {
+    delivery: &'a Delivery,
+    replica: i64,
+    batch: Vec<Progress>,
+}
+
+impl Drop for Unwritten<'_> {
+    fn drop(&mut self) {
+        let mut tenure = self.delivery.0.tenure.lock();
+        if tenure.replica == self.replica {
+            for progress in self.batch.drain(..) {
+                tenure.update(progress.notice, |job| job.put_back(progress.outcomes));
+            }
+        }
+    }
+}
+
+impl Delivery {
+    pub(crate) async fn keep_in_sync(self) {
+        let mut takeover = crate::takeover::Schedule::new(TAKEOVER_EVERY);
+        let mut failing = false;
+        loop {
+            let round = async {
+                let more = self.record_outcomes().await?;
+                self.advance().await?;
+                Ok::<_, mcalert_store::Error>(self.take_over(&mut takeover).await? || more)
+            };
+            let result = round.await;
+            if let Err(error) = &result
+                && !failing
+            {
+                tracing::warn!(%error, "cannot update the delivery record; outcomes are kept until it works");
+            }
+            failing = result.is_err();
+            let (open, unrecorded) = {
+                let tenure = self.0.tenure.lock();
+                (tenure.jobs.len(), !tenure.unrecorded.is_empty() && tenure.in_flight == 0)
+            };
+            METRICS.open.record(open as u64, &[]);
+            if failing || !(unrecorded || result.is_ok_and(|more| more)) {
+                tokio::time::timeout(TICK - PAUSE, self.0.wake.notified()).await.ok();
+            }
+            tokio::time::sleep(if failing { TICK } else { PAUSE }).await;
+        }
+    }
+
+    /// Writes one batch of outcomes, and returns whether it was full.
+    pub(crate) async fn record_outcomes(&self) -> Result<bool> {
+        let mut unwritten = self.take_progress();
+        if unwritten.batch.is_empty() {
+            return Ok(false);
+        }
+        let mut tx = self.0.db.begin(Lane::Delivery).await?;
+        let owned = write(&mut tx, unwritten.replica, &unwritten.batch).await?;
+        tx.commit().await?;
+
+        let batch = std::mem::take(&mut unwritten.batch);
+        let mut tenure = self.0.tenure.lock();
+        if tenure.replica != unwritten.replica {
+            return Ok(false);
+        }
+        for progress in &batch {
+            let Some(kind) = tenure.jobs.get(&progress.notice).map(|entry| entry.form.kind.name()) else {
+                continue;
+            };
+            for (outcome, recipients) in &progress.outcomes {
+                let labels = [KeyValue::new("kind", kind), KeyValue::new("state", outcome.state.name())];
+                METRICS.outcomes.add(recipients.len() as u64, &labels);
+            }
+            if progress.pending.is_empty() || !owned.contains(&progress.notice) {
+                tenure.close(progress.notice);
+            }
+        }
+        Ok(batch.len() == BATCH)
+    }
+
+    fn take_progress(&self) -> Unwritten<'_> {
+        let mut tenure = self.0.tenure.lock();
+        // Oldest first: a notice must not be recorded ahead of the one that it followed.
+        let mut notices: Vec<_> = tenure.unrecorded.iter().copied().collect();
+        notices.sort_unstable();
+        notices.truncate(BATCH);
+        let mut batch = Vec::with_capacity(notices.len());
+        for notice in notices {
+            tenure.unrecorded.remove(&notice);
+            let progress = tenure.update(notice, |job| Progress {
+                notice,
+                outcomes: job.take_unrecorded(),
+                pending: job.pending(),
+            });
+            batch.extend(progress);
+        }
+        Unwritten { delivery: self, replica: tenure.replica, batch }
+    }
+
+    /// Learns what other replicas did, then sends what was waiting for that and the retries that are due.
+    async fn advance(&self) -> Result<()> {
+        let now = Instant::now();
+        let (replica, blocked, earlier, retrying, due) = {
+            let tenure = self.0.tenure.lock();
+            if tenure.jobs.is_empty() {
+                return Ok(());
+            }
+            let entry = |id: &i64| tenure.jobs.get(id);
+            let blocked: Vec<_> = tenure.blocked.iter().copied().collect();
+            let earlier: FxHashSet<i64> =
+                blocked.iter().filter_map(entry).flat_map(|entry| entry.after.clone()).collect();
+            let retrying: Vec<_> =
+                tenure.retries.range(..=(now, i64::MAX)).take(BATCH).map(|&(_, id)| id).collect();
+            let due: Vec<_> =
+                retrying.iter().filter_map(entry).flat_map(|entry| entry.job.due(now)).collect();
+            (tenure.replica, blocked, Vec::from_iter(earlier), retrying, due)
+        };
+
+        let mut tx = self.0.db.begin(Lane::Delivery).await?;
+        let pending = pending_of(&mut tx, &earlier).await?;
+        let unbound = unbound_among(&mut tx, &due).await?;
+        // Read last, so that as little time as possible passes before the retries leave.
+        let query = "
+            SELECT s.id, s.notice, s.recipients FROM supersessions s
+            WHERE NOT s.seen AND (SELECT owner FROM open_notices o WHERE o.notice = s.notice) = $1";
+        let supersessions: Vec<(i64, i64, Vec<ClientKey>)> = tx.all(sql!(query, replica)).await?;
+
+        let (mut seen, mut launches) = (Vec::new(), Vec::new());
+        {
+            let mut tenure = self.0.tenure.lock();
+            if tenure.replica != replica {
+                return Ok(());
+            }
+            for (id, notice, recipients) in supersessions {
+                seen.extend(tenure.update(notice, |job| job.supersede(&recipients)).map(|()| id));
+            }
+            for id in blocked {
+                let after = tenure.jobs.get(&id).into_iter().flat_map(|entry| &entry.after);
+                let blockers =
+                    tenure.blockers(after.filter_map(|notice| Some((*notice, pending.get(notice)?))));
+                launches.push(tenure.launch(id, |job| job.unblock(&blockers)));
+            }
+            for id in retrying {
+                launches.push(tenure.launch(id, |job| job.retry(now, &unbound)));
+            }
+        }
+        launches.into_iter().for_each(|launch| self.send(launch));
+        if !seen.is_empty() {
+            tx.run(sql!("UPDATE supersessions SET seen = true WHERE id = ANY($1)", seen)).await?;
+            self.0.wake.notify_one();
+        }
+        tx.commit().await
+    }
+}
+
+/// Returns the notices that this replica still owns. Outcomes of the others are not written: their
+/// new owner may have attempts in flight that a final outcome would hide from a waiting cancel.
+async fn write(tx: &mut Tx, replica: i64, batch: &[Progress]) -> Result<FxHashSet<i64>> {
+    let notices: Vec<_> = batch.iter().map(|progress| progress.notice).collect();
+    let pending: Vec<_> = batch.iter().map(|progress| array_literal(&progress.pending)).collect();
+    let query = "
+        WITH progress AS (
+            SELECT * FROM unnest($2::bigint[], $3::text[]) AS p (notice, pending)
+        ), closed AS (
+            DELETE FROM open_notices
+            WHERE notice = ANY(ARRAY(SELECT notice FROM progress WHERE pending = '{}')) AND owner + 0 = $1
+            RETURNING notice
+        ), cleared AS (
+            DELETE FROM supersessions WHERE notice = ANY(ARRAY(SELECT notice FROM closed))
+        ), shrunk AS (
+            UPDATE open_notices o SET pending = p.pending::bigint[] FROM progress p
+            WHERE p.pending <> '{}' AND o.notice = p.notice AND o.owner + 0 = $1
+            RETURNING o.notice
+        )
+        SELECT notice FROM closed UNION ALL SELECT notice FROM shrunk";
+    let owned: FxHashSet<i64> =
+        tx.column(sql!(query, replica, notices, pending)).await?.into_iter().collect();
+
+    let (mut notices, mut states, mut statuses, mut attempts, mut sets) =
+        (vec![], vec![], vec![], vec![], vec![]);
+    for progress in batch.iter().filter(|progress| owned.contains(&progress.notice)) {
+        for (outcome, recipients) in &progress.outcomes {
+            notices.push(progress.notice);
+            states.push(outcome.state.name());
+            statuses.push(outcome.status);
+            attempts.push(outcome.attempts);
+            sets.push(array_literal(recipients));
+        }
+    }
+    let query = "
+        INSERT INTO outcomes (notice, at, state, status, attempts, recipients)
+        SELECT notice, $1, state, status, attempts, recipients::bigint[]
+        FROM unnest($2::bigint[], $3::text[], $4::smallint[], $5::integer[], $6::text[])
+            AS o (notice, state, status, attempts, recipients)";
+    tx.run(sql!(query, Utc::now(), notices, states, statuses, attempts, sets)).await?;
+    Ok(owned)
+}
+
+/// A notice that is missing from the result is closed.
+pub(crate) async fn pending_of(tx: &mut Tx, notices: &[i64]) -> Result<FxHashMap<i64, Vec<ClientKey>>> {
+    if notices.is_empty() {
+        return Ok(FxHashMap::default());
+    }
+    let rows =
+        tx.all(sql!("SELECT notice, pending FROM open_notices WHERE notice = ANY($1)", notices)).await?;
+    Ok(FxHashMap::from_iter::<Vec<(i64, Vec<ClientKey>)>>(rows))
+}
+
+/// Sorted. Another participating function reports its own unbound clients, with 404.
+async fn unbound_among(tx: &mut Tx, clients: &[ClientKey]) -> Result<Vec<ClientKey>> {
+    if clients.is_empty() {
+        return Ok(Vec::new());
+    }
+    let query = "
+        SELECT key FROM unnest($1::bigint[]) key
+        WHERE coalesce((SELECT false FROM bindings WHERE client = key), (SELECT route = 'direct' FROM clients WHERE id = key), true)
+        ORDER BY key";
+    tx.column(sql!(query, clients)).await
+}

@@ -1,0 +1,173 @@
+//! A transaction together with the notices that it owes.
+
+use std::{
+    ops::{Deref, DerefMut},
+    time::Instant,
+};
+
+use mcalert_store::{ClientKey, Json, Result, Tx, sql};
+
+use crate::{
+    Delivery, Notice,
+    engine::{Earlier, Owed},
+};
+
+/// Dereferences to its transaction.
+pub struct Work {
+    tx: Tx,
+    owed: Committed,
+}
+
+/// Notices that are stored. Dropping this sends them, so answer the request first.
+pub struct Committed {
+    delivery: Delivery,
+    owner: i64,
+    notices: Vec<Owed>,
+    progress: Progress,
+}
+
+/// The new notice, and an earlier open one with its urgency and pending recipients.
+type Opened = (i64, Option<i64>, Option<bool>, Option<Vec<ClientKey>>);
+
+#[derive(PartialEq)]
+enum Progress {
+    Open,
+    Committing,
+    Stored,
+}
+
+impl Work {
+    pub(crate) fn new(tx: Tx, delivery: Delivery, owner: i64) -> Self {
+        Self { tx, owed: Committed { delivery, owner, notices: Vec::new(), progress: Progress::Open } }
+    }
+
+    /// Stores a notice, to be sent after the commit. Its cost does not depend on statements per recipient.
+    pub async fn owe(&mut self, notice: Notice) -> Result<()> {
+        let Notice { service, kind, topic, alert, letter, mut recipients } = notice;
+        recipients.sort_unstable();
+        recipients.dedup();
+        if recipients.is_empty() {
+            return Ok(());
+        }
+        let policy = kind.policy();
+        let trace = mcalert_telemetry::current_traceparent();
+        // Postgres compares arrays pair by pair, so large sets are intersected here instead.
+        let query = "
+            WITH earlier AS (
+                SELECT notice, urgent, pending FROM open_notices
+                WHERE topic = $3 AND CASE WHEN cardinality($6) > 8 THEN true ELSE pending && $6 END
+            ), new AS (
+                INSERT INTO notices (service, kind, topic, alert, letter, recipients, trace)
+                VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id
+            ), opened AS (
+                INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
+                SELECT id, $3, $8, $9, ARRAY(SELECT notice FROM earlier WHERE NOT (urgent AND $9)), $6 FROM new
+            )
+            SELECT new.id, earlier.* FROM new LEFT JOIN earlier ON true";
+        let owner = self.owed.owner;
+        let rows: Vec<Opened> = self
+            .tx
+            .all(sql!(
+                query,
+                service,
+                kind,
+                topic,
+                alert,
+                Json(&letter),
+                recipients,
+                trace,
+                owner,
+                policy.urgent
+            ))
+            .await?;
+        let id = rows.first().ok_or(sqlx::Error::RowNotFound)?.0;
+
+        let mut earlier = Vec::new();
+        for row in rows {
+            let (_, Some(notice), Some(urgent), Some(mut shared)) = row else { continue };
+            shared.retain(|recipient| recipients.binary_search(recipient).is_ok());
+            if !shared.is_empty() {
+                earlier.push(Earlier { notice, blocks: !(urgent && policy.urgent), shared });
+            }
+        }
+        if policy.supersedes && !earlier.is_empty() {
+            let notices: Vec<_> = earlier.iter().map(|earlier| earlier.notice).collect();
+            let sets: Vec<_> = earlier.iter().map(|earlier| array_literal(&earlier.shared)).collect();
+            let query = "
+                INSERT INTO supersessions (notice, recipients)
+                SELECT notice, shared::bigint[] FROM unnest($1::bigint[], $2::text[]) AS s (notice, shared)";
+            self.tx.run(sql!(query, notices, sets)).await?;
+        }
+        self.owed.delivery.expect(id);
+        self.owed.notices.push(Owed {
+            id,
+            kind,
+            letter,
+            recipients,
+            trace,
+            created: Instant::now(),
+            earlier,
+        });
+        Ok(())
+    }
+
+    pub async fn commit(self) -> Result<Committed> {
+        let Self { tx, mut owed } = self;
+        owed.progress = Progress::Committing;
+        tx.commit().await?;
+        owed.progress = Progress::Stored;
+        Ok(owed)
+    }
+
+    pub async fn rollback(self) -> Result<()> {
+        self.tx.rollback().await
+    }
+}
+
+impl Committed {
+    /// How many messages it causes.
+    pub fn recipients(&self) -> usize {
+        self.notices.iter().map(|notice| notice.recipients.len()).sum()
+    }
+}
+
+impl Drop for Committed {
+    fn drop(&mut self) {
+        let notices = std::mem::take(&mut self.notices);
+        if notices.is_empty() {
+            return;
+        }
+        match self.progress {
+            Progress::Stored => self.delivery.dispatch(self.owner, notices),
+            // A commit that failed or was dropped may still have happened; the database knows.
+            _ => self.delivery.forget(&notices, self.progress == Progress::Committing),
+        }
+    }
+}
+
+impl Deref for Work {
+    type Target = Tx;
+
+    fn deref(&self) -> &Tx {
+        &self.tx
+    }
+}
+
+impl DerefMut for Work {
+    fn deref_mut(&mut self) -> &mut Tx {
+        &mut self.tx
+    }
+}
+
+/// Postgres has no array of arrays of different lengths, so a batch passes each set as text.
+pub(crate) fn array_literal(keys: &[ClientKey]) -> String {
+    use std::fmt::Write;
+    let mut text = String::with_capacity(2 + keys.len() * 7);
+    text.push('{');
+    for (index, key) in keys.iter().enumerate() {
+        let comma = if index == 0 { "" } else { "," };
+        write!(text, "{comma}{}", key.0).expect("a String accepts any write");
+    }
+    text.push('}');
+    text
+}
