@@ -1,1 +1,54 @@
-//! The controlling function.
+//! The controlling function: who is affiliated to each group, who may raise and cancel, which
+//! alerts are active, and the notices that these owe.
+//!
+//! `rules` decides, from facts alone. The other modules read the facts and carry decisions out.
+
+mod affiliation;
+mod alert;
+mod facts;
+mod notices;
+mod operator;
+mod rules;
+mod sip;
+
+use mcalert_delivery::Work;
+use mcalert_leg::{AlertRequest, Context, Controlling, Failure};
+use mcalert_model::{GroupId, Service, UserId};
+use mcalert_store::{Client, Result};
+
+pub use operator::{OperatorCancel, OperatorRaise, Raised};
+
+pub struct ControllingFunction {
+    context: Context,
+}
+
+impl ControllingFunction {
+    pub fn new(context: Context) -> Self {
+        Self { context }
+    }
+}
+
+#[async_trait::async_trait]
+impl Controlling for ControllingFunction {
+    async fn eligible(
+        &self,
+        work: &mut Work,
+        service: Service,
+        user: &UserId,
+        groups: &[GroupId],
+    ) -> Result<Vec<GroupId>> {
+        affiliation::eligible(work, service, user, groups).await
+    }
+
+    async fn join(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<()> {
+        self.affiliate(work, client, client.client_id.as_slice(), groups).await
+    }
+
+    async fn leave(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<Vec<GroupId>> {
+        affiliation::leave(work, client, groups).await
+    }
+
+    async fn alert(&self, work: &mut Work, sender: &Client, request: &AlertRequest) -> Result<(), Failure> {
+        self.raise_or_cancel(work, sender, request).await
+    }
+}

@@ -1,1 +1,117 @@
-//! The participating function.
+//! The participating function: it knows which user is behind a public identity, keeps each client's
+//! affiliations, and stands between clients and the controlling functions of their groups.
+
+mod affiliation;
+mod alert;
+mod authorisation;
+mod binding;
+mod location;
+mod peers;
+mod registration;
+mod remote;
+mod terminating;
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use mcalert_auth::Verifier;
+use mcalert_leg::{Action, Answer, Call, Context, Controlling, Failure, Reply, wire};
+use mcalert_model::Service;
+use tokio::task::JoinSet;
+
+pub struct ParticipatingFunction {
+    this: Weak<Self>,
+    context: Context,
+    verifier: Verifier,
+    /// The controlling function, when it is in this process.
+    local: Option<Arc<dyn Controlling>>,
+    peers: peers::Peers,
+    relay: terminating::Relay,
+    publications: tokio::sync::Notify,
+}
+
+impl ParticipatingFunction {
+    /// Its background work runs in `tasks`.
+    pub fn start(
+        context: Context,
+        verifier: Verifier,
+        local: Option<Arc<dyn Controlling>>,
+        tasks: &mut JoinSet<()>,
+    ) -> Arc<Self> {
+        let peers = peers::Peers::new(&context.settings);
+        let relay = terminating::Relay::start(context.db.clone(), tasks);
+        let this = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            context,
+            verifier,
+            local,
+            peers,
+            relay,
+            publications: Default::default(),
+        });
+        this.repeat(tasks, "ending expired bindings", Duration::from_millis(250), |this| async move {
+            this.expire_bindings().await
+        });
+        this.repeat(tasks, "reading controlling PSIs", Duration::from_millis(500), |this| async move {
+            this.peers.refresh(&this.context.db).await
+        });
+        tasks.spawn(this.clone().keep_publishing());
+        this
+    }
+
+    pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        match call.request.method() {
+            "MESSAGE" => self.message(call).await,
+            "REGISTER" => self.register(call).await,
+            "PUBLISH" => match call.event().as_str() {
+                "poc-settings" => self.publish_settings(call).await,
+                "presence" => self.publish_affiliations(call).await,
+                _ => Err(unknown_event()),
+            },
+            _ => Err(unknown_event()),
+        }
+    }
+
+    async fn message(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        if call.part(|_| true).is_none() {
+            return Err(wire::other_message(call));
+        }
+        if self.is_controlling_function(&call.asserted) {
+            return self.terminate(call).await;
+        }
+        let info = call.info()?;
+        match Action::of(&info, || wire::position(call)) {
+            Some(action) => self.alert(call, &info, action).await,
+            None => Err(wire::other_message(call)),
+        }
+    }
+
+    fn ok(&self, service: Service) -> Answer {
+        Answer::ok().with_header(
+            "P-Asserted-Identity",
+            format!("<{}>", self.context.settings.participating_psi(service)),
+        )
+    }
+
+    /// Runs `work` again and again: at once while it says that there is more, otherwise after `pause`.
+    fn repeat<F>(
+        self: &Arc<Self>,
+        tasks: &mut JoinSet<()>,
+        name: &'static str,
+        pause: Duration,
+        work: fn(Arc<Self>) -> F,
+    ) where
+        F: Future<Output = mcalert_store::Result<bool>> + Send + 'static,
+    {
+        let this = self.clone();
+        tasks.spawn(mcalert_store::repeat(name, pause, move || work(this.clone())));
+    }
+}
+
+fn unknown_event() -> Failure {
+    Answer::explained(489, "unknown event package")
+        .with_header("Allow-Events", "presence, poc-settings")
+        .into()
+}

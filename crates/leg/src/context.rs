@@ -1,0 +1,89 @@
+//! What a function needs from its process, and how a request's transaction ends.
+
+use std::sync::Arc;
+
+use mcalert_delivery::{Delivery, Work};
+use mcalert_settings::Settings;
+use mcalert_sip::Endpoint;
+use mcalert_store::{Db, Json, Lane, Result, Tx, sql};
+
+use crate::{Answer, Call, Failure, Reply};
+
+#[derive(Clone)]
+pub struct Context {
+    pub settings: Arc<Settings>,
+    pub db: Db,
+    pub delivery: Delivery,
+    pub endpoint: Endpoint,
+}
+
+impl Context {
+    pub async fn begin(&self, lane: Lane, call: &Call<'_>) -> Result<Work> {
+        self.delivery.begin(lane, call.arrived).await
+    }
+
+    /// Commits the work with its answer. If the request was answered before, here or at another
+    /// replica, the work is undone and that answer is given instead.
+    pub async fn finish(&self, mut work: Work, call: &Call<'_>, answer: Answer) -> Result<Reply, Failure> {
+        match claim(&mut work, call, &answer).await? {
+            None => Ok(Reply { answer, committed: Some(work.commit().await?) }),
+            Some(first) => Ok(first.into()),
+        }
+    }
+
+    /// Records a refusal for the operator, and returns the answer that stands for this request.
+    pub async fn refuse(&self, lane: Lane, call: &Call<'_>, answer: &Answer) -> Result<Answer> {
+        let mut tx = self.db.begin_for(lane, call.arrived).await?;
+        // A request that met a passing fault must be free to succeed when it is sent again.
+        if answer.status < 500
+            && answer.status != 408
+            && let Some(first) = claim(&mut tx, call, answer).await?
+        {
+            return Ok(first);
+        }
+        Self::record_refusal(&mut tx, call, answer).await?;
+        tx.commit().await?;
+        Ok(answer.clone())
+    }
+
+    pub async fn record_refusal(tx: &mut Tx, call: &Call<'_>, answer: &Answer) -> Result<()> {
+        let request = call.request;
+        let identity = match call.asserted.first() {
+            Some(identity) if request.method() != "REGISTER" => Some(identity.to_string()),
+            _ => request
+                .addresses(if request.method() == "REGISTER" { "To" } else { "From" })
+                .into_iter()
+                .next(),
+        };
+        let query = "
+            INSERT INTO refusals (method, service, identity, call_id, status, warning, reason)
+            VALUES ($1, $2, $3, $4, $5, $6, $7)";
+        tx.run(sql!(
+            query,
+            request.method(),
+            call.service().ok(),
+            identity.as_deref().map(storable),
+            request.call_id().map(storable),
+            answer.status as i16,
+            answer.warning.as_deref().map(storable),
+            storable(&answer.reason),
+        ))
+        .await
+    }
+}
+
+/// Outside text, bounded and without the NUL that Postgres refuses.
+fn storable(text: &str) -> String {
+    text.chars().filter(|c| !c.is_control()).take(1000).collect()
+}
+
+/// Returns the earlier answer if there is one. It waits for a repeat that is still being processed.
+async fn claim(tx: &mut Tx, call: &Call<'_>, answer: &Answer) -> Result<Option<Answer>> {
+    let answer = Answer { warning: answer.warning.as_deref().map(storable), ..answer.clone() };
+    let query = "
+        INSERT INTO requests AS first (key, answer) VALUES ($1, $2)
+        ON CONFLICT (key) DO UPDATE SET at = first.at
+        RETURNING CASE WHEN xmax <> 0 THEN answer END";
+    let (first,): (Option<Json<Answer>>,) = tx.one(sql!(query, call.key(), Json(&answer))).await?;
+    Ok(first.map(|first| first.0))
+}

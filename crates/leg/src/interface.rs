@@ -1,0 +1,80 @@
+//! What a participating function asks of a controlling function. In one process these are calls
+//! inside the request's transaction; between processes [`crate::wire`] carries the same values.
+
+use mcalert_bodies::Info;
+use mcalert_delivery::Work;
+use mcalert_model::{AliasId, ClientId, GroupId, Position, Service, UserId};
+use mcalert_store::{Client, Result};
+
+use crate::Failure;
+
+#[async_trait::async_trait]
+pub trait Controlling: Send + Sync {
+    /// The groups, among these, that exist and have the user as a member.
+    async fn eligible(
+        &self,
+        work: &mut Work,
+        service: Service,
+        user: &UserId,
+        groups: &[GroupId],
+    ) -> Result<Vec<GroupId>>;
+
+    /// Affiliates the client to eligible groups, and tells it of their active alerts.
+    async fn join(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<()>;
+
+    /// Returns the groups that the client was let out of.
+    async fn leave(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<Vec<GroupId>>;
+
+    /// Raises or cancels. `sender` gets the receipt, and a raise affiliates it. The caller holds the user's lock.
+    async fn alert(&self, work: &mut Work, sender: &Client, request: &AlertRequest) -> Result<(), Failure>;
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AlertRequest {
+    pub group: GroupId,
+    /// What the receipt will carry, for the client to recognise it by.
+    pub client_id: Option<ClientId>,
+    /// The sender has no service authorisation.
+    pub unverified: bool,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Raise(Raise),
+    Cancel(Cancel),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Raise {
+    pub position: Option<Position>,
+    pub alias: Option<AliasId>,
+}
+
+/// At least one of `alert` and `emergency` holds.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cancel {
+    /// End an alert: that of `originated_by`, or else the sender's.
+    pub alert: bool,
+    pub originated_by: Option<UserId>,
+    /// End the group's in-progress emergency.
+    pub emergency: bool,
+}
+
+impl Action {
+    /// What an info body asks for (TS 24.379 12.1.3.1 to 12.1.3.3), if it is about an alert at all.
+    pub fn of(info: &Info, position: impl FnOnce() -> Option<Position>) -> Option<Self> {
+        let emergency = info.emergency == Some(false);
+        match info.alert {
+            Some(true) => {
+                Some(Self::Raise(Raise { position: position(), alias: info.functional_alias.clone() }))
+            }
+            None if !emergency => None,
+            alert => Some(Self::Cancel(Cancel {
+                alert: alert.is_some(),
+                originated_by: info.originated_by.clone(),
+                emergency,
+            })),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! The SIP legs from a participating to a controlling function in another process
+//! (TS 24.379 12.1.2.1 and 9.2.2.2.6).
+
+use mcalert_bodies::{Affiliation, Info, Kind, Presence, Tuple};
+use mcalert_delivery::CLIENT_HEADER;
+use mcalert_model::{ClientId, GroupId, Position, Service, UserId};
+use mcalert_sip::{Part, Request, Response};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use uuid::Uuid;
+
+use crate::{Action, AlertRequest, Answer, Call, FOREVER, Failure, letters};
+
+/// Local extension, in Supported: this participating function takes one notice per client, and
+/// returns that client's own answer. Without it a user gets one notice, as the standard has it.
+const RELAY: &str = "mcalert-relay";
+
+/// The two ends of a leg, and the user that it is about.
+#[derive(Clone, Copy)]
+pub struct Leg<'a> {
+    pub service: Service,
+    pub participating_psi: &'a str,
+    pub controlling_psi: &'a str,
+    pub user: &'a UserId,
+}
+
+impl Leg<'_> {
+    pub fn request(&self, method: &str) -> Request {
+        self.repeatable(method, Uuid::new_v4())
+    }
+
+    pub fn info(&self, group: &GroupId) -> Info {
+        Info {
+            request_uri: Some(group.to_string()),
+            calling_user: Some(self.user.clone()),
+            ..Info::default()
+        }
+    }
+
+    /// `key` makes a repeat of the client's request a repeat at the controlling function too.
+    pub fn alert(&self, key: Uuid, alert: &AlertRequest) -> Request {
+        let base = Info {
+            client_id: alert.client_id.clone(),
+            unverified: alert.unverified,
+            ..self.info(&alert.group)
+        };
+        let (info, position) = match &alert.action {
+            Action::Raise(raise) => (
+                Info { alert: Some(true), functional_alias: raise.alias.clone(), ..base },
+                raise.position.as_ref(),
+            ),
+            Action::Cancel(cancel) => {
+                let (alert, emergency) = (cancel.alert.then_some(false), cancel.emergency.then_some(false));
+                (Info { alert, emergency, originated_by: cancel.originated_by.clone(), ..base }, None)
+            }
+        };
+        let parts =
+            [vec![letters::info_part(self.service, &info)], letters::alert_location(self.service, position)]
+                .concat();
+        self.repeatable("MESSAGE", key).with_parts(&parts)
+    }
+
+    /// A request that is the same request whichever replica sends it with this key.
+    pub fn repeatable(&self, method: &str, key: Uuid) -> Request {
+        let key = key.simple().to_string();
+        let start = Request::new(method, self.controlling_psi)
+            .with_header("From", format!("<{}>;tag={}", self.participating_psi, &key[..8]))
+            .with_header("Call-ID", &key)
+            .with_header("CSeq", format!("1 {method}"))
+            .with_header("Supported", RELAY);
+        let headers = letters::headers(self.service, self.participating_psi);
+        headers
+            .iter()
+            .filter(|(name, _)| name != "From")
+            .fold(start, |request, (name, value)| request.with_header(name, value))
+    }
+
+    /// The user's whole set of clients in the group. `newcomers` are to hear of active alerts.
+    pub fn affiliation(&self, group: &GroupId, clients: &[ClientId], newcomers: &[ClientId]) -> Request {
+        let of = |client: &ClientId| Affiliation { client: Some(client.clone()), ..Affiliation::default() };
+        let tuple = Tuple {
+            id: self.user.to_string(),
+            affiliations: clients.iter().map(of).collect(),
+            ..Tuple::default()
+        };
+        let p_id = Some(Uuid::new_v4().simple().to_string());
+        let presence =
+            Presence { entity: group.to_string(), tuples: vec![tuple], p_id, ..Presence::default() };
+        let parts = [
+            letters::info_part(self.service, &self.info(group)),
+            Part::new(Kind::Presence.content_type(), presence.to_xml(self.service)),
+        ];
+        // Expires 0 ends the user's whole record, so it is sent only when the last client has left.
+        let expires = if clients.is_empty() { 0 } else { FOREVER };
+        let request = self
+            .request("PUBLISH")
+            .with_header("Event", "presence")
+            .with_header("Expires", expires.to_string());
+        let named = |request: Request, client: &ClientId| {
+            request.with_header(
+                CLIENT_HEADER,
+                utf8_percent_encode(client.as_str(), NON_ALPHANUMERIC).to_string(),
+            )
+        };
+        newcomers.iter().fold(request, named).with_parts(&parts)
+    }
+}
+
+/// Whether the sending participating function returns each client's own answer.
+pub fn relays(request: &Request) -> bool {
+    request.header_values("Supported").any(|option| option.eq_ignore_ascii_case(RELAY))
+}
+
+/// The clients that a request between two of our functions singles out.
+pub fn named_clients(request: &Request) -> Vec<ClientId> {
+    request
+        .header_values(CLIENT_HEADER)
+        .filter_map(|value| percent_decode_str(value).decode_utf8().ok()?.parse().ok())
+        .collect()
+}
+
+/// The position in an alert. One that is missing or unreadable never blocks the alert.
+pub fn position(call: &Call) -> Option<Position> {
+    Some(call.location().ok()??.report?.position).filter(Position::is_usable)
+}
+
+/// A controlling function's response, to be passed back with its status, Warning and body.
+pub fn answer(service: Service, response: &Response) -> Answer {
+    let warning = response.header("Warning").and_then(|value| {
+        let (_, quoted) = value.split_once('"')?;
+        Some(quoted.rsplit_once('"')?.0.replace("\\\"", "\"").replace("\\\\", "\\"))
+    });
+    // RFC 3261 16.7 step 6: a 503 passed on would make the core shun this server instead.
+    let status = if response.status() == 503 { 500 } else { response.status() };
+    let mut answer = Answer { warning, ..Answer::refusal(status, "refused by the controlling function") };
+    if let Some(seconds) = response.header("Retry-After") {
+        answer = answer.with_header("Retry-After", seconds);
+    }
+    let parts = response.parts().unwrap_or_default();
+    let part = parts.iter().find(|part| Kind::of(&part.content_type) == Some(Kind::Info(service)));
+    match part.and_then(|part| Info::parse(&part.body).ok()) {
+        Some(info) => answer.with_info(service, &info),
+        None => answer,
+    }
+}
+
+/// The refusal of a MESSAGE that is none of ours.
+pub fn other_message(call: &Call) -> Failure {
+    if call.part(|_| true).is_some() {
+        return Answer::explained(
+            488,
+            "the MESSAGE is not about an emergency alert, a location or an affiliation",
+        )
+        .into();
+    }
+    let accepted = Service::ALL
+        .map(|service| [Kind::Info(service), Kind::Location(Some(service))].map(Kind::content_type));
+    Answer::explained(415, "the MESSAGE has no MC body")
+        .with_header("Accept", accepted.concat().join(", ") + ", multipart/mixed")
+        .into()
+}

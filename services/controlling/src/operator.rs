@@ -1,0 +1,114 @@
+//! What a dispatcher, a call server or a gateway does through the API. The caller has checked their right.
+
+use mcalert_delivery::Work;
+use mcalert_leg::Failure;
+use mcalert_model::{GroupId, Position, Service, UserId};
+use mcalert_store::{ClientKey, Lock, Result, sql};
+use uuid::Uuid;
+
+use crate::{
+    ControllingFunction,
+    alert::{Closing, store_emergency},
+    facts::{Alert, Facts},
+    notices::Canceller,
+    rules,
+};
+
+pub struct OperatorRaise {
+    pub service: Service,
+    pub group: GroupId,
+    pub user: UserId,
+    /// Otherwise the user's own.
+    pub organization: Option<String>,
+    pub position: Option<Position>,
+    /// The gateway that heard it off the network. Such an alert is unverified, and needs no rights.
+    pub relayed_by: Option<String>,
+    pub idempotency_key: Option<String>,
+}
+
+pub struct Raised {
+    pub id: Uuid,
+    /// False when the key was seen before, or the user's alert was already active.
+    pub created: bool,
+}
+
+pub struct OperatorCancel<'a> {
+    pub by: &'a str,
+    pub reason: Option<&'a str>,
+    /// `real`, `false` or `test`.
+    pub verdict: Option<&'a str>,
+}
+
+impl ControllingFunction {
+    /// Raises an alert for a user, under the checks that the user's own would meet.
+    pub async fn raise_for(&self, work: &mut Work, raise: OperatorRaise) -> Result<Raised, Failure> {
+        let OperatorRaise { service, group, user, organization, position, relayed_by, idempotency_key: key } =
+            raise;
+        let facts = Facts::load(work, service, &group, &user, &user).await?;
+        let seen: Option<(Uuid,)> =
+            work.maybe(sql!("SELECT id FROM alerts WHERE idempotency_key = $1", key)).await?;
+        if let Some(id) = seen.map(|(id,)| id).or(facts.active.as_ref().map(|alert| alert.id)) {
+            return Ok(Raised { id, created: false });
+        }
+        match relayed_by {
+            Some(_) => drop(rules::existing(service, &facts)?),
+            None => rules::may_raise(service, &user, &facts)?,
+        }
+        let organization = organization.or(facts.profile.and_then(|profile| profile.organization));
+        let (id, unverified) = (Uuid::now_v7(), relayed_by.is_some());
+        let alert = Alert {
+            id,
+            service,
+            group,
+            user,
+            client: None,
+            organization,
+            alias: None,
+            position,
+            unverified,
+            relayed_by,
+        };
+        self.announce(work, &alert, false, key.as_deref(), facts.affiliated).await?;
+        Ok(Raised { id, created: true })
+    }
+
+    /// Returns whether there is such an alert. One that has ended only takes the reason and verdict.
+    pub async fn cancel_by_id(&self, work: &mut Work, id: Uuid, cancel: &OperatorCancel<'_>) -> Result<bool> {
+        let query = "SELECT service, group_id, user_id FROM alerts WHERE id = $1";
+        let Some((service, group, user)) = work.maybe::<(Service, GroupId, UserId)>(sql!(query, id)).await?
+        else {
+            return Ok(false);
+        };
+        let Facts { active, mut affiliated, .. } = Facts::load(work, service, &group, &user, &user).await?;
+        let Some(alert) = active.filter(|alert| alert.id == id) else {
+            let query = "UPDATE alerts SET cancel_reason = coalesce(cancel_reason, $2), verdict = coalesce($3, verdict) WHERE id = $1";
+            work.run(sql!(query, id, cancel.reason, cancel.verdict)).await?;
+            return Ok(true);
+        };
+        affiliated.extend(alert.client.map(ClientKey));
+        // An operator has no MC service ID. The owner recognises the cancel by `originated-by`.
+        let by = Canceller { user: Some(&user), originated_by: Some(&user) };
+        let closing = Closing { by: cancel.by, reason: cancel.reason, verdict: cancel.verdict };
+        self.close(work, &alert, &by, &closing, false, affiliated).await?;
+        Ok(true)
+    }
+
+    /// Sets or clears a group's in-progress emergency, and returns whether there is such a group.
+    /// Members are not told: the call server that owns the state signals it in the call.
+    pub async fn set_emergency(
+        &self,
+        work: &mut Work,
+        service: Service,
+        group: &GroupId,
+        active: bool,
+        by: &str,
+    ) -> Result<bool> {
+        work.lock(Lock::Group(service, group)).await?;
+        let query = "SELECT true FROM groups WHERE service = $1 AND id = $2";
+        let exists = work.maybe::<(bool,)>(sql!(query, service, group)).await?.is_some();
+        if exists {
+            store_emergency(work, service, group, active, by).await?;
+        }
+        Ok(exists)
+    }
+}

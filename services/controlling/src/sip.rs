@@ -1,0 +1,156 @@
+//! Requests at the controlling PSI, from a participating function in another process.
+
+use mcalert_bodies::{Info, Kind, Presence};
+use mcalert_delivery::Work;
+use mcalert_leg::{Action, AlertRequest, Answer, Call, FOREVER, Failure, Reply, wire};
+use mcalert_model::{ClientId, GroupId, PublicId, Service, UserId};
+use mcalert_store::{Client, ClientKey, Lane, Lock, Result, Route, sql};
+
+use crate::{ControllingFunction, affiliation};
+
+/// A request that a believed participating function makes for one of its users.
+struct Forwarded {
+    service: Service,
+    user: UserId,
+    group: GroupId,
+    psi: String,
+    relays: bool,
+    info: Info,
+}
+
+impl ControllingFunction {
+    pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        match call.request.method() {
+            "MESSAGE" => self.message(call).await,
+            "PUBLISH" if call.event() == "presence" => self.publish(call).await,
+            "PUBLISH" | "SUBSCRIBE" => Err(Answer::explained(489, "unknown event package")
+                .with_header("Allow-Events", "presence")
+                .into()),
+            _ => Err(Answer::refusal(405, "not a method for the controlling function")
+                .with_header("Allow", "MESSAGE, PUBLISH, OPTIONS")
+                .into()),
+        }
+    }
+
+    fn forwarded(&self, call: &Call) -> Result<Forwarded, Failure> {
+        let (service, info) = (call.service()?, call.info()?);
+        let unbelieved = || {
+            Answer::refusal(403, "P-Asserted-Identity is not the participating function of the calling user")
+        };
+        let user = info.calling_user.clone().ok_or_else(unbelieved)?;
+        let settings = &self.context.settings;
+        // Another system speaks only for the users of its own domain.
+        let domain = user.as_str().rsplit_once('@').and_then(|(_, host)| host.split([';', '?']).next());
+        let theirs = domain.and_then(|domain| settings.remote_participating_psi(service, domain));
+        let asserted = |psi: &String| psi.parse::<PublicId>().is_ok_and(|psi| call.asserted.contains(&psi));
+        let psi = [settings.participating_psi(service)]
+            .into_iter()
+            .chain(theirs)
+            .find(asserted)
+            .ok_or_else(unbelieved)?;
+        let group = Call::id("request-uri", info.request_uri.as_deref())?;
+        let group =
+            group.ok_or_else(|| Answer::explained(400, "the info body names no group in request-uri"))?;
+        Ok(Forwarded { service, user, group, psi, relays: wire::relays(call.request), info })
+    }
+
+    async fn message(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        let from = self.forwarded(call)?;
+        // TS 24.379 12.1.3.1 step 2.
+        if !call.request.has_icsi(from.service.icsi()) {
+            return Err(Answer::refusal(403, "no Accept-Contact with the service's ICSI").into());
+        }
+        let action =
+            Action::of(&from.info, || wire::position(call)).ok_or_else(|| wire::other_message(call))?;
+        let client_id = from.info.client_id.clone();
+        let request =
+            AlertRequest { group: from.group.clone(), client_id, unverified: from.info.unverified, action };
+        let mut work = self.context.begin(Lane::Alert, call).await?;
+        work.lock(Lock::User(from.service, &from.user)).await?;
+        let sender = from.address(&mut work, request.client_id.as_ref()).await?;
+        self.raise_or_cancel(&mut work, &sender, &request).await?;
+        self.context.finish(work, call, self.ok(from.service)).await
+    }
+
+    /// Replaces a user's clients in a group (TS 24.379 9.2.2.3.3).
+    async fn publish(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        let from = self.forwarded(call)?;
+        let Forwarded { service, user, group, .. } = &from;
+        let holds = call.holds_forever()?;
+        let presence = call.body(Kind::Presence, Presence::parse)?;
+        let mut work = self.context.begin(Lane::Signalling, call).await?;
+        work.lock(Lock::User(*service, user)).await?;
+        let groups = std::slice::from_ref(group);
+        if holds && affiliation::eligible(&mut work, *service, user, groups).await?.is_empty() {
+            return Err(
+                Answer::refusal(403, format!("{group} does not exist, or {user} is not a member")).into()
+            );
+        }
+        let tuples = presence
+            .filter(|presence| presence.entity.parse().as_ref() == Ok(group))
+            .map(|presence| presence.tuples);
+        let tuple = tuples.into_iter().flatten().find(|tuple| tuple.id.parse().as_ref() == Ok(user));
+        let wanted: Option<Vec<_>> = match tuple {
+            _ if !holds => Some(Vec::new()),
+            // A body about someone else is answered 200 and changes nothing.
+            tuple => {
+                tuple.map(|tuple| tuple.affiliations.into_iter().filter_map(|entry| entry.client).collect())
+            }
+        };
+        if let Some(wanted) = wanted {
+            self.replace_clients(&mut work, &from, &wanted, &wire::named_clients(call.request)).await?;
+        }
+        let answer = self
+            .ok(*service)
+            .with_header("Expires", if holds { FOREVER } else { 0 })
+            .with_header("SIP-ETag", call.key().simple());
+        self.context.finish(work, call, answer).await
+    }
+
+    async fn replace_clients(
+        &self,
+        work: &mut Work,
+        from: &Forwarded,
+        wanted: &[ClientId],
+        newcomers: &[ClientId],
+    ) -> Result<()> {
+        let query = "
+            WITH theirs AS (
+                SELECT g.client, g.client_id FROM group_clients g
+                WHERE g.service = $1 AND g.user_id = $2 AND g.group_id = $3
+                  AND (SELECT identity FROM clients WHERE id = g.client) = $4
+            ), gone AS (
+                DELETE FROM group_clients g USING theirs
+                WHERE g.service = $1 AND g.user_id = $2 AND g.group_id = $3
+                  AND (g.client, g.client_id) = (theirs.client, theirs.client_id) AND g.client_id <> ALL($5)
+            )
+            SELECT client, client_id FROM theirs";
+        let held: Vec<(ClientKey, String)> =
+            work.all(sql!(query, from.service, from.user, from.group, from.psi, wanted)).await?;
+        let is_new = |device: &&ClientId| {
+            newcomers.contains(device) || !held.iter().any(|(_, id)| id == device.as_str())
+        };
+        let new: Vec<_> = wanted.iter().filter(is_new).cloned().collect();
+        for devices in new.chunks(if from.relays { 1 } else { usize::MAX }) {
+            let client = from.address(work, devices.first()).await?;
+            self.affiliate(work, &client, devices, std::slice::from_ref(&from.group)).await?;
+        }
+        Ok(())
+    }
+
+    fn ok(&self, service: Service) -> Answer {
+        Answer::ok().with_header(
+            "P-Asserted-Identity",
+            format!("<{}>", self.context.settings.controlling_psi(service)),
+        )
+    }
+}
+
+impl Forwarded {
+    /// Where this user's notices go: to one client where the other function relays, else to the user.
+    async fn address(&self, work: &mut Work, device: Option<&ClientId>) -> Result<Client> {
+        let device = device.filter(|_| self.relays);
+        let route = if device.is_some() { Route::Relay } else { Route::Handover };
+        Client::intern(work, self.service, &self.user, device, &self.psi, route).await
+    }
+}

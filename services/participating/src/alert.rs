@@ -1,0 +1,156 @@
+//! A client's raise or cancel, on its way to the controlling function (TS 24.379 12.1.2.1).
+
+use mcalert_bodies::Info;
+use mcalert_delivery::Work;
+use mcalert_leg::{Action, AlertRequest, Answer, Call, Failure, Reply, Warning, wire};
+use mcalert_model::{GroupId, Service, UserId};
+use mcalert_sip::{Request, SendError};
+use mcalert_store::{Client, Lane, Lock, Route, sql};
+
+use crate::{
+    ParticipatingFunction,
+    affiliation::{self, Hosted},
+    authorisation::reachable,
+    binding::{self, Binding},
+    location,
+};
+
+impl ParticipatingFunction {
+    pub(crate) async fn alert(
+        &self,
+        call: &Call<'_>,
+        info: &Info,
+        mut action: Action,
+    ) -> Result<Reply, Failure> {
+        let service = call.service()?;
+        let mut work = self.context.begin(Lane::Alert, call).await?;
+        let bindings = binding::of_identities(&mut work, service, &call.asserted).await?;
+        let Some(Binding { client, profile, .. }) =
+            binding::choose(bindings, info.client_id.as_ref(), info.calling_user.as_ref())
+        else {
+            return self.unverified_alert(work, call, info, action).await;
+        };
+        let group =
+            Call::id::<GroupId>("request-uri", info.request_uri.as_deref())?.or(profile.emergency_group);
+        let group =
+            group.ok_or_else(|| Answer::explained(400, "the info body names no group in request-uri"))?;
+        work.lock(Lock::User(service, &client.user)).await?;
+        let (held, hosted) = self.held(&mut work, &client, std::slice::from_ref(&group)).await?;
+        let psi = hosted.first().and_then(|hosted| hosted.psi.clone());
+
+        let mut implicit = false;
+        if let Action::Raise(raise) = &mut action {
+            implicit = !held.has(&group);
+            if implicit {
+                let admitted = held.admit(hosted, profile.max_affiliations);
+                if admitted.is_empty() {
+                    let reason = format!("{} has no room for an affiliation to {group}", client.user);
+                    return Err(Answer::warned(service, Warning::TooManyAffiliations, reason).into());
+                }
+                affiliation::store(&mut work, &client, &admitted).await?;
+            }
+            raise.alias = None;
+            raise.position = location::for_alert(&mut work, &client, raise.position.take()).await?;
+        }
+        // Another function tells this user's clients apart by the ID, so there it must be the binding's.
+        let client_id = info.client_id.clone().filter(|_| psi.is_none()).or(client.client_id.clone());
+        let request = AlertRequest { group, client_id, unverified: false, action };
+        self.pass_on(work, call, &client, &request, psi, implicit).await
+    }
+
+    /// With `alerts.unverified_group` set, a sender with no binding can alert that group under its SIP identity.
+    async fn unverified_alert(
+        &self,
+        mut work: Work,
+        call: &Call<'_>,
+        info: &Info,
+        mut action: Action,
+    ) -> Result<Reply, Failure> {
+        let service = call.service()?;
+        let unknown = || binding::unknown(service, call);
+        let group = self.context.settings.alerts.unverified_group.clone().ok_or_else(unknown)?;
+        let mut addresses = call.request.addresses("P-Asserted-Identity");
+        if let Action::Raise(raise) = &mut action {
+            raise.alias = None;
+            // An unregistered client has only From. Anyone can write that, so it cannot cancel.
+            if addresses.is_empty() {
+                addresses = call.request.addresses("From");
+            }
+        }
+        let address = reachable(&addresses).ok_or_else(unknown)?;
+        let user: UserId = address.parse().map_err(|_| unknown())?;
+        work.lock(Lock::User(service, &user)).await?;
+        let client = Client::intern(&mut work, service, &user, None, address, Route::Direct).await?;
+        let (_, hosted) = self.held(&mut work, &client, std::slice::from_ref(&group)).await?;
+        let psi = hosted.into_iter().next().and_then(|Hosted { psi, .. }| psi);
+        let request = AlertRequest { group, client_id: info.client_id.clone(), unverified: true, action };
+        self.pass_on(work, call, &client, &request, psi, false).await
+    }
+
+    async fn pass_on(
+        &self,
+        mut work: Work,
+        call: &Call<'_>,
+        client: &Client,
+        request: &AlertRequest,
+        psi: Option<String>,
+        implicit: bool,
+    ) -> Result<Reply, Failure> {
+        let service = client.service;
+        let controlling_psi = match (&self.local, &psi) {
+            (Some(local), None) => {
+                local.alert(&mut work, client, request).await?;
+                return self.context.finish(work, call, self.ok(service)).await;
+            }
+            (_, psi) => psi.clone().unwrap_or_else(|| self.context.settings.controlling_psi(service)),
+        };
+        if implicit {
+            crate::remote::hold_back(&mut work, client, &request.group).await?;
+        }
+        work.commit().await?;
+        let participating_psi = &self.context.settings.participating_psi(service);
+        let leg =
+            wire::Leg { service, participating_psi, controlling_psi: &controlling_psi, user: &client.user };
+        let answer = self.ask(service, leg.alert(call.key(), request)).await;
+        if implicit
+            && let Err(error) = self.settle_implicit(client, &request.group, answer.is_success()).await
+        {
+            // The answer stands; the publication that is owed settles the affiliation.
+            tracing::warn!(%error, "cannot record the implicit affiliation of an alert");
+        }
+        if answer.is_success() { Ok(self.ok(service).into()) } else { Err(answer.into()) }
+    }
+
+    /// Sends a request to a controlling function, and words the result as an answer for the client.
+    pub(crate) async fn ask(&self, service: Service, request: Request) -> Answer {
+        let endpoint = &self.context.endpoint;
+        let sent = if request.method() == "MESSAGE" {
+            endpoint.request_urgent(request).await
+        } else {
+            endpoint.request(request).await
+        };
+        match sent {
+            Ok(response) => wire::answer(service, &response),
+            Err(SendError::Timeout) => Answer::explained(504, "the controlling function did not answer"),
+            Err(error) => Answer::overloaded(format!("cannot reach the controlling function: {error}")),
+        }
+    }
+
+    async fn settle_implicit(
+        &self,
+        client: &Client,
+        group: &GroupId,
+        accepted: bool,
+    ) -> mcalert_store::Result<()> {
+        let mut tx = self.context.db.begin(Lane::Alert).await?;
+        tx.lock(Lock::User(client.service, &client.user)).await?;
+        let query = if accepted {
+            "UPDATE affiliations SET status = 'affiliated' WHERE client = $1 AND group_id = $2"
+        } else {
+            "DELETE FROM affiliations WHERE client = $1 AND group_id = $2 AND status = 'affiliating'"
+        };
+        tx.run(sql!(query, client.key, group)).await?;
+        crate::remote::release(&mut tx, client, group).await?;
+        tx.commit().await
+    }
+}

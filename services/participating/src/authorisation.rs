@@ -1,0 +1,123 @@
+//! Service authorisation, refresh and log-off by PUBLISH (TS 24.379 7.3.3 to 7.3.5, RFC 3903).
+
+use mcalert_bodies::{Info, Kind, PocSettings};
+use mcalert_leg::{Answer, Call, FOREVER, Failure, Reply, Warning};
+use mcalert_model::{ClientId, PublicId, Service, UserId};
+use mcalert_store::{Lane, Lock, sql};
+
+use crate::{
+    ParticipatingFunction,
+    binding::{self, Candidate, Source},
+};
+
+impl ParticipatingFunction {
+    pub(crate) async fn publish_settings(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        let (service, info) = (call.service()?, call.info()?);
+        let settings = call.body(Kind::Settings, PocSettings::parse)?;
+        let client_id = info.client_id.clone().or(settings.and_then(|settings| settings.client_id));
+        let expires = call.expires()?.unwrap_or(FOREVER).min(FOREVER);
+        let expires_s = (expires < FOREVER).then_some(expires as f64);
+        let user = match &info.access_token {
+            // Logging off must work with a token that has since expired.
+            Some(token) if expires > 0 => Some(self.verify(service, token.as_str()).await?),
+            _ => None,
+        };
+
+        let mut work = self.context.begin(Lane::Signalling, call).await?;
+        let tag = call.request.header("SIP-If-Match").map(str::trim);
+        let mut known = Vec::new();
+        if user.is_none() || tag.is_some() {
+            known = binding::of_identities(&mut work, service, &call.asserted).await?;
+        }
+        if tag.is_some() {
+            known.retain(|binding| binding.settings_etag.as_deref() == tag);
+            if known.is_empty() {
+                return Err(Answer::refusal(412, "SIP-If-Match names no current publication").into());
+            }
+        }
+        let etag = call.key().simple().to_string();
+        let mut answer = self.ok(service).with_header("Expires", expires).with_header("SIP-ETag", &etag);
+        if let Some(user) = user {
+            let addresses = call.request.addresses("P-Asserted-Identity");
+            let address = reachable(&addresses).ok_or_else(|| {
+                Answer::warned(
+                    service,
+                    Warning::AuthorisationFailed,
+                    "the request has no usable P-Asserted-Identity",
+                )
+            })?;
+            let (client_id, identities) = (required(client_id)?, &call.asserted);
+            let source = Source::Publish { etag: &etag, expires_s, refresh: tag.is_some() };
+            let devices = self
+                .bind(
+                    &mut work,
+                    Candidate { service, user: user.clone(), client_id, address, identities, source },
+                )
+                .await?;
+            let reply = self.context.finish(work, call, with_devices(answer, service, devices)).await?;
+            self.publish_now(service, &user).await;
+            return Ok(reply);
+        }
+
+        let named = Call::id::<UserId>("request-uri", info.request_uri.as_deref())?;
+        // A named client that is not bound must not stand for another one behind the same identity.
+        known.retain(|binding| tag.is_some() || client_id.is_none() || binding.client.client_id == client_id);
+        match binding::choose(known, client_id.as_ref(), named.as_ref()) {
+            Some(binding::Binding { client, .. }) if expires == 0 => {
+                work.lock(Lock::User(service, &client.user)).await?;
+                work.run(sql!("DELETE FROM bindings WHERE client = $1", client.key)).await?;
+                let reply = self.context.finish(work, call, answer).await?;
+                self.publish_now(service, &client.user).await;
+                return Ok(reply);
+            }
+            Some(binding) => {
+                let query = "UPDATE bindings SET settings_etag = $2, expires_at = now() + make_interval(secs => $3) WHERE client = $1";
+                work.run(sql!(query, binding.client.key, etag, expires_s)).await?;
+            }
+            None if expires == 0 => answer.headers.retain(|(name, _)| name != "SIP-ETag"),
+            None => {
+                return Err(
+                    Answer::refusal(404, "settings were published without a token or a binding").into()
+                );
+            }
+        }
+        self.context.finish(work, call, answer).await
+    }
+
+    pub(crate) async fn verify(&self, service: Service, token: &str) -> Result<UserId, Failure> {
+        self.verifier.verify(token, service).await.map_err(|error| {
+            let answer = if error.is_temporary() {
+                Answer::overloaded(error.to_string())
+            } else {
+                Answer::warned(service, Warning::AuthorisationFailed, error.to_string())
+            };
+            answer.into()
+        })
+    }
+}
+
+pub(crate) fn required(client_id: Option<ClientId>) -> Result<ClientId, Failure> {
+    client_id.ok_or_else(|| Answer::explained(400, "the info body has a token but no client ID").into())
+}
+
+/// The URI to send to: one that is safe in a request line, and a SIP URI if there is one.
+pub(crate) fn reachable(addresses: &[String]) -> Option<&str> {
+    let safe = |uri: &&String| {
+        uri.contains(':')
+            && uri.parse::<PublicId>().is_ok()
+            && uri.bytes().all(|b| b.is_ascii_graphic() && !b"<>\"".contains(&b))
+    };
+    addresses
+        .iter()
+        .filter(safe)
+        .min_by_key(|uri| !uri[..3.min(uri.len())].eq_ignore_ascii_case("sip"))
+        .map(String::as_str)
+}
+
+pub(crate) fn with_devices(answer: Answer, service: Service, devices: usize) -> Answer {
+    if devices > 1 {
+        answer.with_info(service, &Info { multiple_devices: Some(true), ..Info::default() })
+    } else {
+        answer
+    }
+}

@@ -1,0 +1,54 @@
+//! The controlling functions whose notices are believed.
+
+use std::collections::HashSet;
+
+use mcalert_model::{PublicId, Service};
+use mcalert_settings::Settings;
+use mcalert_store::{Db, Lane, Result, sql};
+use parking_lot::RwLock;
+
+use crate::ParticipatingFunction;
+
+pub(crate) struct Peers {
+    /// From the settings: believed about any group.
+    configured: HashSet<PublicId>,
+    /// Named by groups in the directory: each believed about its own groups.
+    named: RwLock<HashSet<PublicId>>,
+}
+
+impl Peers {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let own = Service::ALL.map(|service| settings.controlling_psi(service));
+        let configured =
+            own.iter().chain(&settings.psi.remote_controlling).filter_map(|psi| psi.parse().ok()).collect();
+        Self { configured, named: RwLock::default() }
+    }
+
+    pub(crate) fn is_configured(&self, asserted: &[PublicId]) -> bool {
+        asserted.iter().any(|identity| self.configured.contains(identity))
+    }
+
+    pub(crate) fn any_named(&self) -> bool {
+        !self.named.read().is_empty()
+    }
+
+    /// A group's PSI is believed from its first use, without waiting for the next refresh.
+    pub(crate) fn note(&self, psi: &str) {
+        self.named.write().extend(psi.parse());
+    }
+
+    pub(crate) async fn refresh(&self, db: &Db) -> Result<bool> {
+        let query = "SELECT DISTINCT entry->>'controlling_psi' FROM groups WHERE entry->>'controlling_psi' IS NOT NULL";
+        let psis: Vec<String> = db.begin(Lane::Background).await?.column(sql!(query)).await?;
+        *self.named.write() = psis.iter().filter_map(|psi| psi.parse().ok()).collect();
+        Ok(false)
+    }
+}
+
+impl ParticipatingFunction {
+    /// Whether a request with these asserted identities comes from a controlling function, not a client.
+    pub fn is_controlling_function(&self, asserted: &[PublicId]) -> bool {
+        let named = self.peers.named.read();
+        self.peers.is_configured(asserted) || asserted.iter().any(|identity| named.contains(identity))
+    }
+}

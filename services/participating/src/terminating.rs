@@ -1,0 +1,192 @@
+//! A notice or receipt from a controlling function in another process, on its way to a client
+//! (TS 24.379 12.1.2.2 and 12.1.2.3).
+//!
+//! One of our own controlling functions names the client and keeps the record, so the client's
+//! answer is passed straight back. For any other, the notice is stored before the 200 and delivered
+//! from here, since the standard has no retry.
+
+use std::collections::HashMap;
+
+use mcalert_bodies::Info;
+use mcalert_delivery::{Kind, Letter, Notice};
+use mcalert_leg::{Answer, Call, Failure, Reply, letters, wire};
+use mcalert_model::{ClientId, GroupId, PublicId, Service, UserId};
+use mcalert_sip::{Request, SendError};
+use mcalert_store::{ClientKey, Db, Lane, Lock, Result, sql};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::JoinSet,
+};
+
+use crate::ParticipatingFunction;
+
+const LOOKUP_BATCH: usize = 1000;
+
+type Lookup = (Service, UserId, ClientId, oneshot::Sender<Option<String>>);
+
+/// Finds the public identities of bound clients, many in one query.
+pub(crate) struct Relay(mpsc::Sender<Lookup>);
+
+impl Relay {
+    pub(crate) fn start(db: Db, tasks: &mut JoinSet<()>) -> Self {
+        let (sender, mut receiver) = mpsc::channel(LOOKUP_BATCH * 4);
+        tasks.spawn(async move {
+            let mut batch = Vec::new();
+            while receiver.recv_many(&mut batch, LOOKUP_BATCH).await > 0 {
+                // On a failure the askers are dropped, and the controlling function tries again.
+                let found = look_up(&db, &batch).await;
+                for (index, (.., asker)) in batch.drain(..).enumerate() {
+                    if let Ok(found) = &found {
+                        asker.send(found.get(&(index as i64 + 1)).cloned()).ok();
+                    }
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    async fn identity(
+        &self,
+        service: Service,
+        user: &UserId,
+        client: ClientId,
+    ) -> Result<Option<String>, Answer> {
+        let (asker, answer) = oneshot::channel();
+        self.0.send((service, user.clone(), client, asker)).await.ok();
+        answer.await.map_err(|_| Answer::overloaded("cannot read the client's binding"))
+    }
+}
+
+async fn look_up(db: &Db, batch: &[Lookup]) -> Result<HashMap<i64, String>> {
+    let services: Vec<_> = batch.iter().map(|lookup| lookup.0).collect();
+    let users: Vec<_> = batch.iter().map(|lookup| lookup.1.as_str()).collect();
+    let clients: Vec<_> = batch.iter().map(|lookup| lookup.2.as_str()).collect();
+    let query = "
+        SELECT place, found.identity
+        FROM unnest($1::text[], $2::text[], $3::text[]) WITH ORDINALITY AS wanted (service, user_id, client_id, place),
+        LATERAL (
+            SELECT (SELECT identity FROM clients WHERE id = b.client) FROM bindings b
+            WHERE (b.service, b.user_id, b.client_id) = (wanted.service, wanted.user_id, wanted.client_id) LIMIT 1
+        ) found";
+    let rows: Vec<(i64, String)> =
+        db.begin(Lane::Alert).await?.all(sql!(query, services, users, clients)).await?;
+    Ok(rows.into_iter().collect())
+}
+
+impl ParticipatingFunction {
+    pub(crate) async fn terminate(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        let (service, info) = (call.service()?, call.info()?);
+        let kind = kind_of(&info).ok_or_else(|| wire::other_message(call))?;
+        let user = Call::id::<UserId>("request-uri", info.request_uri.as_deref())?;
+        let user =
+            user.ok_or_else(|| Answer::explained(400, "the info body names no user in request-uri"))?;
+        if !self.peers.is_configured(&call.asserted) {
+            self.check_host(call, service, info.calling_group.as_ref()).await?;
+        }
+        let addresses = call.request.addresses("P-Asserted-Identity");
+        let psi = crate::authorisation::reachable(&addresses).unwrap_or_default();
+        let location = letters::alert_location(service, wire::position(call).as_ref());
+        let letter = letters::message(service, psi, Info { access_token: None, ..info.clone() }, location);
+        match wire::named_clients(call.request).into_iter().next() {
+            Some(client) => Ok(self.relay(service, &user, client, letter).await.into()),
+            None => self.store_and_deliver(call, &user, &info, kind, letter).await,
+        }
+    }
+
+    /// A PSI that only the directory names is believed about the groups that name it.
+    async fn check_host(
+        &self,
+        call: &Call<'_>,
+        service: Service,
+        group: Option<&GroupId>,
+    ) -> Result<(), Failure> {
+        let info = call.info()?;
+        if group.is_none() && (info.alert_received.is_some() || info.emergency_received.is_some()) {
+            // The standard's receipt names no group.
+            return Ok(());
+        }
+        let mut tx = self.context.db.begin_for(Lane::Alert, call.arrived).await?;
+        let query = "SELECT entry->>'controlling_psi' FROM groups WHERE service = $1 AND id = $2";
+        let host =
+            tx.column::<Option<String>>(sql!(query, service, group)).await?.into_iter().flatten().next();
+        if host.and_then(|psi| psi.parse::<PublicId>().ok()).is_some_and(|psi| call.asserted.contains(&psi)) {
+            return Ok(());
+        }
+        Err(Answer::refusal(403, "P-Asserted-Identity is not the controlling function of this group").into())
+    }
+
+    async fn relay(&self, service: Service, user: &UserId, client: ClientId, letter: Letter) -> Answer {
+        let identity = match self.relay.identity(service, user, client).await {
+            Ok(Some(identity)) => identity,
+            Ok(None) => return Answer::refusal(404, "the client is not bound"),
+            Err(answer) => return answer,
+        };
+        let Letter { method, headers, body, after_user, .. } = letter;
+        let body =
+            [&body, &*mcalert_bodies::xml::escape(user.as_str()), &after_user.unwrap_or_default()].concat();
+        let (content_type, headers): (Vec<_>, Vec<_>) =
+            headers.into_iter().partition(|(name, _)| name == "Content-Type");
+        let request = headers.iter().fold(Request::new(&method, &identity), |request, (name, value)| {
+            request.with_header(name, value)
+        });
+        let request = request.with_body(content_type.first().map_or("", |(_, value)| value), body);
+        let status = match self.context.endpoint.request_urgent(request).await {
+            Ok(response) if response.status() / 100 == 2 => 200,
+            // A 503 would make the core shun this server.
+            Ok(response) if response.status() == 503 => 500,
+            Ok(response) => response.status(),
+            Err(SendError::Timeout) => 408,
+            Err(_) => 500,
+        };
+        Answer { status, ..Answer::default() }
+    }
+
+    async fn store_and_deliver(
+        &self,
+        call: &Call<'_>,
+        user: &UserId,
+        info: &Info,
+        kind: Kind,
+        letter: Letter,
+    ) -> Result<Reply, Failure> {
+        let service = call.service()?;
+        let mut work = self.context.begin(Lane::Alert, call).await?;
+        work.lock(Lock::User(service, user)).await?;
+        let query = "
+            SELECT client, coalesce(client_id = $3, false),
+                   EXISTS (SELECT FROM affiliations a WHERE a.client = b.client AND a.group_id = $4)
+            FROM bindings b WHERE service = $1 AND user_id = $2";
+        let bound: Vec<(ClientKey, bool, bool)> =
+            work.all(sql!(query, service, user, info.client_id, info.calling_group)).await?;
+        if bound.is_empty() {
+            return Err(Answer::refusal(404, format!("{user} has no service authorisation")).into());
+        }
+        // A receipt is for the client that asked, and a raise for those in the group. A cancel must
+        // also reach a client that has left the group since.
+        let receipt = matches!(kind, Kind::RaiseReceipt | Kind::CancelReceipt);
+        let fits = |&&(_, asked, affiliated): &&(ClientKey, bool, bool)| {
+            if receipt { asked } else { affiliated && kind == Kind::Raise }
+        };
+        let narrow = bound.iter().any(|row| fits(&row));
+        let recipients = bound.iter().filter(|row| !narrow || fits(row)).map(|row| row.0).collect();
+        let group = info.calling_group.as_ref().map_or("", GroupId::as_str);
+        let owner =
+            info.originated_by.as_ref().or(info.calling_user.as_ref()).filter(|_| kind != Kind::EmergencyEnd);
+        let topic =
+            format!("terminating {service} {user} {receipt} {group} {}", owner.map_or("", UserId::as_str));
+        work.owe(Notice { service, kind, topic, alert: None, letter, recipients }).await?;
+        self.context.finish(work, call, self.ok(service)).await
+    }
+}
+
+fn kind_of(info: &Info) -> Option<Kind> {
+    let receipt = info.alert_received.or(info.emergency_received).or(info.adhoc_alert_received).is_some();
+    match (receipt, info.alert.or(info.adhoc_alert), info.emergency) {
+        (true, Some(true), None) => Some(Kind::RaiseReceipt),
+        (true, ..) => Some(Kind::CancelReceipt),
+        (false, Some(true), _) => Some(Kind::Raise),
+        (false, Some(false), _) => Some(Kind::Cancel),
+        (false, None, Some(false)) => Some(Kind::EmergencyEnd),
+        (false, None, _) => None,
+    }
+}
