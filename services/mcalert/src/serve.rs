@@ -1,0 +1,139 @@
+//! `mcalert serve`: starts the parts in order, and stops them in the reverse one.
+
+mod admission;
+mod database;
+mod endpoint;
+mod retention;
+mod router;
+
+use std::{
+    io::Write,
+    path::PathBuf,
+    sync::{
+        Arc, OnceLock, Weak,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::Context as _;
+use mcalert_admin::Api;
+use mcalert_auth::Verifier;
+use mcalert_controlling::ControllingFunction;
+use mcalert_delivery::Delivery;
+use mcalert_leg::{Context, Controlling};
+use mcalert_participating::ParticipatingFunction;
+use mcalert_settings::{Role, Settings};
+use mcalert_sip::{Endpoint, Incoming, Response};
+use mcalert_store::Db;
+use mcalert_telemetry::Telemetry;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    task::JoinSet,
+};
+
+use self::router::Router;
+
+/// Longest wait for recipients to answer when stopping. Whoever is silent longer is left to other replicas.
+const LAST_ANSWERS: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The settings file. Without it, settings come from MCALERT_* variables alone
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    let settings = Arc::new(Settings::load(args.config.as_deref())?);
+    let telemetry = Telemetry::start(&settings.telemetry)?;
+    let result = async {
+        let sip = endpoint::config(&settings.sip)?;
+        let verifier = match settings.has_role(Role::Participating) {
+            true => Some(Verifier::start(&settings.auth).await?),
+            false => None,
+        };
+        let (db, cluster) = database::open(&settings).await?;
+        let served = serve(settings.clone(), sip, verifier, db).await;
+        if let Some(cluster) = cluster {
+            cluster.stop().await;
+        }
+        served
+    }
+    .await;
+    telemetry.shutdown();
+    result
+}
+
+async fn serve(
+    settings: Arc<Settings>,
+    sip: mcalert_sip::Config,
+    verifier: Option<Verifier>,
+    db: Db,
+) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let listen = settings.admin.listen;
+    let listener = TcpListener::bind(listen)
+        .await
+        .with_context(|| format!("cannot listen on {listen} (admin.listen)"))?;
+    let slot = Arc::new(OnceLock::<Weak<Router>>::new());
+    let endpoint = Endpoint::bind(sip, {
+        let slot = slot.clone();
+        move |incoming: Incoming| match slot.get().and_then(Weak::upgrade) {
+            Some(router) => router.receive(incoming),
+            None => incoming.respond(Response::new(503).with_header("Retry-After", "1")),
+        }
+    })
+    .await?;
+    let delivery = Delivery::start(db.clone(), endpoint.clone(), settings.delivery.lease)
+        .await
+        .context("cannot take a lease")?;
+    let context = Context {
+        settings: settings.clone(),
+        db: db.clone(),
+        delivery: delivery.clone(),
+        endpoint: endpoint.clone(),
+    };
+
+    let mut tasks = JoinSet::new();
+    let controlling =
+        settings.has_role(Role::Controlling).then(|| Arc::new(ControllingFunction::new(context.clone())));
+    let local = controlling.clone().map(|function| function as Arc<dyn Controlling>);
+    let participating =
+        verifier.map(|verifier| ParticipatingFunction::start(context.clone(), verifier, local, &mut tasks));
+    tasks.spawn(retention::run(db));
+
+    let draining = Arc::new(AtomicBool::new(false));
+    let router = Arc::new(Router::new(context.clone(), participating, controlling.clone(), draining.clone()));
+    slot.get_or_init(|| Arc::downgrade(&router));
+    let admin = listener.local_addr()?;
+    let api = Api { context, controlling, draining: draining.clone() }.router();
+    tasks.spawn(async move {
+        if let Err(error) = axum::serve(listener, api).await {
+            tracing::error!(%error, "the API stopped");
+        }
+    });
+
+    let sip = Vec::from_iter(endpoint.local_addresses().iter().map(ToString::to_string)).join(",");
+    tracing::info!(%sip, %admin, version = env!("CARGO_PKG_VERSION"), "ready");
+    // Nobody may be reading standard output, and that is no reason to stop.
+    writeln!(std::io::stdout(), "mcalert ready sip={sip} admin={admin}").ok();
+
+    let outcome = tokio::select! {
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        // Better to be restarted than to serve on without a part.
+        ended = tasks.join_next() => Err(anyhow::anyhow!("a background task ended: {ended:?}")),
+    };
+    tracing::info!("stopping");
+    draining.store(true, Ordering::Relaxed);
+    let deadline = Instant::now() + settings.delivery.drain;
+    router.drain(deadline).await;
+    if let Err(error) = delivery.stop(deadline.min(Instant::now() + LAST_ANSWERS)).await {
+        tracing::warn!(%error, "cannot hand over; other replicas take over when the lease runs out");
+    }
+    tasks.shutdown().await;
+    endpoint.shutdown();
+    outcome
+}

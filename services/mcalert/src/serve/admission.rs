@@ -1,0 +1,145 @@
+//! Bounds on the requests being worked on. Each class has its own, so one cannot crowd out another.
+//!
+//! A sender's requests of a class run one at a time, in order. So a cancel cannot pass the raise
+//! before it, and a sender that floods holds one database connection at most.
+
+use std::{collections::HashMap, sync::Arc};
+
+use mcalert_model::PublicId;
+use mcalert_sip::Request;
+use mcalert_store::Lane;
+use memchr::memmem;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+/// Requests of one class that one sender may have waiting.
+const PER_SENDER: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Class {
+    Alert,
+    /// Notices from another process, which wait for the client's answer.
+    Relay,
+    Signalling,
+    Report,
+}
+
+impl Class {
+    /// Runs on a read loop, so it looks for names instead of parsing.
+    pub(super) fn of(request: &Request, from_controlling_function: bool) -> Self {
+        let has = |name: &str| memmem::find(request.body(), name.as_bytes()).is_some();
+        match request.method() {
+            "MESSAGE" if from_controlling_function => Self::Relay,
+            "MESSAGE" if has("alert-ind") || has("emergency-ind") => Self::Alert,
+            "MESSAGE" if has("ReportType") => Self::Report,
+            // Names cannot be seen in UTF-16, and an alert must not be mistaken for less.
+            "MESSAGE" if has("<\0") => Self::Alert,
+            _ => Self::Signalling,
+        }
+    }
+
+    pub(super) fn lane(self) -> Lane {
+        match self {
+            Self::Alert | Self::Relay => Lane::Alert,
+            Self::Signalling | Self::Report => Lane::Signalling,
+        }
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        ["alert", "relay", "signalling", "report"][self as usize]
+    }
+
+    /// Requests, and bytes of their bodies.
+    fn limits(self) -> (usize, usize) {
+        [(8192, 64 << 20), (65_536, 128 << 20), (8192, 32 << 20), (8192, 16 << 20)][self as usize]
+    }
+}
+
+#[derive(Default)]
+struct Load {
+    classes: [(usize, usize); 4],
+    senders: HashMap<(Class, PublicId), Line>,
+}
+
+#[derive(Default)]
+struct Line {
+    length: usize,
+    /// Closes when the last request in the line ends.
+    last: Option<oneshot::Receiver<()>>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Admission(Arc<Mutex<Load>>);
+
+/// A place among the requests being worked on, given up when dropped.
+pub(super) struct Ticket {
+    admission: Admission,
+    class: Class,
+    bytes: usize,
+    sender: Option<(PublicId, oneshot::Sender<()>)>,
+    ahead: Option<oneshot::Receiver<()>>,
+}
+
+impl Admission {
+    pub(super) fn admit(
+        &self,
+        class: Class,
+        sender: Option<PublicId>,
+        bytes: usize,
+    ) -> Result<Ticket, &'static str> {
+        let mut load = self.0.lock();
+        let ((requests, held), (max_requests, max_bytes)) = (load.classes[class as usize], class.limits());
+        if requests >= max_requests || held >= max_bytes {
+            return Err("the server is overloaded");
+        }
+        let mut ahead = None;
+        let sender = match sender {
+            Some(sender) => {
+                let line = load.senders.entry((class, sender.clone())).or_default();
+                if line.length >= PER_SENDER {
+                    return Err("too many requests from this sender are waiting");
+                }
+                let (done, last) = oneshot::channel();
+                line.length += 1;
+                ahead = line.last.replace(last);
+                Some((sender, done))
+            }
+            None => None,
+        };
+        load.classes[class as usize] = (requests + 1, held + bytes);
+        Ok(Ticket { admission: self.clone(), class, bytes, sender, ahead })
+    }
+
+    /// Relayed notices are left out: their controlling function sends them again.
+    pub(super) fn is_idle(&self) -> bool {
+        let load = self.0.lock();
+        [Class::Alert, Class::Signalling, Class::Report]
+            .iter()
+            .all(|&class| load.classes[class as usize].0 == 0)
+    }
+}
+
+impl Ticket {
+    pub(super) async fn turn(&mut self) {
+        if let Some(ahead) = self.ahead.take() {
+            ahead.await.ok();
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut load = self.admission.0.lock();
+        let (requests, bytes) = &mut load.classes[self.class as usize];
+        (*requests, *bytes) = (*requests - 1, *bytes - self.bytes);
+        if let Some((sender, _done)) = self.sender.take() {
+            let key = (self.class, sender);
+            if load.senders.get_mut(&key).is_some_and(|line| {
+                line.length -= 1;
+                line.length == 0
+            }) {
+                load.senders.remove(&key);
+            }
+        }
+    }
+}

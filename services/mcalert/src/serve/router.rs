@@ -1,0 +1,230 @@
+//! From an incoming SIP request to the function that it is for, and from its result to the response.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use mcalert_controlling::ControllingFunction;
+use mcalert_leg::{Answer, Call, Context, Failure, Reply};
+use mcalert_model::{PublicId, Service};
+use mcalert_participating::ParticipatingFunction;
+use mcalert_settings::Role;
+use mcalert_sip::{Incoming, Request};
+use opentelemetry::{
+    KeyValue,
+    metrics::{Counter, Histogram},
+};
+use tracing::Instrument;
+
+use super::admission::{Admission, Class, Ticket};
+
+const ALLOW: &str = "MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS";
+/// How often a request is run when concurrent changes get in its way.
+const ATTEMPTS: usize = 3;
+
+pub(super) struct Router {
+    context: Context,
+    participating: Option<Arc<ParticipatingFunction>>,
+    controlling: Option<Arc<ControllingFunction>>,
+    draining: Arc<AtomicBool>,
+    psis: Vec<(PublicId, Role, Service)>,
+    /// The PSIs of participating functions, each of which sends for many users.
+    peers: Vec<PublicId>,
+    admission: Admission,
+    answered: Counter<u64>,
+    duration: Histogram<f64>,
+}
+
+impl Router {
+    pub(super) fn new(
+        context: Context,
+        participating: Option<Arc<ParticipatingFunction>>,
+        controlling: Option<Arc<ControllingFunction>>,
+        draining: Arc<AtomicBool>,
+    ) -> Self {
+        let settings = &context.settings;
+        let (mut psis, mut peers) = (Vec::new(), Vec::new());
+        for service in Service::ALL {
+            let own = settings.participating_psi(service);
+            psis.extend(own.parse().map(|psi| (psi, Role::Participating, service)));
+            psis.extend(
+                settings.controlling_psi(service).parse().map(|psi| (psi, Role::Controlling, service)),
+            );
+            let others = settings.psi.remote_participating.iter().map(|remote| remote.psi(service));
+            peers.extend(others.chain([own]).filter_map(|psi| psi.parse::<PublicId>().ok()));
+        }
+        let meter = opentelemetry::global::meter("mcalert");
+        let answered = meter
+            .u64_counter("mcalert.requests")
+            .with_description("SIP requests answered, by class and status")
+            .build();
+        let duration = meter
+            .f64_histogram("mcalert.request.duration")
+            .with_description("From a SIP request's arrival to its answer, commit included")
+            .with_unit("s")
+            .with_boundaries(vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.3, 1.0, 2.0])
+            .build();
+        Self {
+            context,
+            participating,
+            controlling,
+            draining,
+            psis,
+            peers,
+            admission: Admission::default(),
+            answered,
+            duration,
+        }
+    }
+
+    /// Runs on a read loop.
+    pub(super) fn receive(self: Arc<Self>, incoming: Incoming) {
+        let arrived = Instant::now();
+        let request = incoming.request();
+        let asserted = Call::asserted_in(request);
+        let relayed =
+            self.participating.as_ref().is_some_and(|function| function.is_controlling_function(&asserted));
+        let class = Class::of(request, relayed);
+        let admitted = self.screen(request).map_or(Ok(()), Err).and_then(|()| {
+            let sender = match request.method() {
+                // The core sends these in its own name.
+                "REGISTER" => request.addresses("To").first().and_then(|uri| uri.parse().ok()),
+                _ => asserted.into_iter().next().filter(|sender| !relayed && !self.peers.contains(sender)),
+            };
+            self.admission
+                .admit(class, sender, request.body().len())
+                .map_err(|reason| Box::new(Answer::overloaded(reason)))
+        });
+        match admitted {
+            Ok(ticket) => drop(tokio::spawn(self.work(incoming, class, arrived, ticket))),
+            Err(answer) => self.respond(incoming, class, arrived, &answer),
+        }
+    }
+
+    /// The answer to a request that needs no procedure.
+    fn screen(&self, request: &Request) -> Option<Box<Answer>> {
+        let required = Vec::from_iter(
+            request.header_values("Require").filter(|option| !["pref", "sec-agree"].contains(option)),
+        );
+        let answer = match request.method() {
+            _ if self.draining.load(Ordering::Relaxed) => unavailable("the server is stopping"),
+            "OPTIONS" if !self.context.delivery.is_ready() => unavailable("the database is unreachable"),
+            "OPTIONS" => {
+                Answer::ok().with_header("Allow", ALLOW).with_header("Allow-Events", "presence, poc-settings")
+            }
+            method if !ALLOW.split(", ").any(|allowed| allowed == method) => {
+                Answer::refusal(405, "").with_header("Allow", ALLOW)
+            }
+            // RFC 3261 8.2.2.3. The two above concern the core and the access network.
+            _ if !required.is_empty() => {
+                Answer::refusal(420, "").with_header("Unsupported", required.join(", "))
+            }
+            _ => return None,
+        };
+        Some(Box::new(answer))
+    }
+
+    async fn work(self: Arc<Self>, incoming: Incoming, class: Class, arrived: Instant, mut ticket: Ticket) {
+        ticket.turn().await;
+        let request = incoming.request();
+        // Reports and relayed notices are too many to trace one by one.
+        let span = match class {
+            Class::Report | Class::Relay => tracing::Span::none(),
+            _ => tracing::info_span!(
+                "request",
+                method = request.method(),
+                class = class.name(),
+                call_id = request.call_id()
+            ),
+        };
+        let Reply { answer, committed } = self.answer(request, class, arrived).instrument(span).await;
+        self.respond(incoming, class, arrived, &answer);
+        drop(committed);
+    }
+
+    async fn answer(&self, request: &Request, class: Class, arrived: Instant) -> Reply {
+        let target = request.uri().parse::<PublicId>().ok();
+        // A core may add `transport` to the PSI.
+        let bare = target.as_ref().and_then(|target| target.as_str().split(';').next());
+        let psi =
+            self.psis.iter().find(|(psi, ..)| Some(psi) == target.as_ref() || Some(psi.as_str()) == bare);
+        let mut call = Call::new(request, arrived, psi.map(|&(.., service)| service));
+        let result = match call.read_parts() {
+            Ok(()) => self.run(&call, psi.map(|&(_, role, _)| role)).await,
+            Err(failure) => Err(failure),
+        };
+        match result {
+            Ok(reply) => reply,
+            Err(Failure::Refused(answer)) => self.refused(&call, class, *answer).await.into(),
+            Err(Failure::Store(error)) => {
+                if class == Class::Alert {
+                    tracing::error!(%error, "an alert or cancel could not be stored, and its sender is told so");
+                } else if !error.is_unavailable() && !matches!(error, mcalert_store::Error::Busy) {
+                    tracing::error!(%error, "a request failed");
+                }
+                if error.is_unavailable() || !self.context.delivery.is_ready() {
+                    unavailable("the database is unreachable").into()
+                } else {
+                    Answer::overloaded("the request could not be stored").into()
+                }
+            }
+        }
+    }
+
+    async fn run(&self, call: &Call<'_>, role: Option<Role>) -> Result<Reply, Failure> {
+        let mut attempt = 1;
+        loop {
+            let result = match (role, &self.participating, &self.controlling) {
+                (Some(Role::Controlling), _, Some(function)) | (None, None, Some(function)) => {
+                    Box::pin(function.handle(call)).await
+                }
+                // Clients are provisioned with all sorts of PSIs, and the core has already chosen us.
+                (Some(Role::Participating) | None, Some(function), _) => {
+                    Box::pin(function.handle(call)).await
+                }
+                _ => {
+                    Err(Answer::explained(404, "this server does not have the role that the PSI belongs to")
+                        .into())
+                }
+            };
+            match result {
+                Err(Failure::Store(error)) if error.is_conflict() && attempt < ATTEMPTS => attempt += 1,
+                result => return result,
+            }
+        }
+    }
+
+    async fn refused(&self, call: &Call<'_>, class: Class, answer: Answer) -> Answer {
+        let sender = call.asserted.first().map(PublicId::as_str);
+        // A flood of refused reports must not become a flood of commits.
+        if class == Class::Report {
+            tracing::debug!(status = answer.status, reason = answer.reason, sender, "refused");
+            return answer;
+        }
+        tracing::info!(status = answer.status, reason = answer.reason, sender, "refused");
+        self.context.refuse(class.lane(), call, &answer).await.unwrap_or(answer)
+    }
+
+    fn respond(&self, incoming: Incoming, class: Class, arrived: Instant, answer: &Answer) {
+        incoming.respond(answer.to_response(&self.context.settings.domain));
+        let labels =
+            [KeyValue::new("class", class.name()), KeyValue::new("status", i64::from(answer.status))];
+        self.answered.add(1, &labels);
+        self.duration.record(arrived.elapsed().as_secs_f64(), &labels[..1]);
+    }
+
+    /// Waits for the requests that were admitted before the server began to stop.
+    pub(super) async fn drain(&self, deadline: Instant) {
+        while !self.admission.is_idle() && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+}
+
+fn unavailable(reason: &str) -> Answer {
+    Answer::explained(503, reason).with_header("Retry-After", 1)
+}
