@@ -131,7 +131,13 @@ impl Core {
                 self.connection_fault(&peer, "connect", &error);
                 let stranded = self.retire(&peer, &link);
                 link.close();
-                stranded.into_iter().for_each(|work| self.connection_failed(work));
+                for work in stranded {
+                    // A UDP hop that refuses TCP is still there.
+                    if work.course.hop().transport == peer.transport {
+                        work.course.hop().set_reachable(false);
+                    }
+                    self.connection_failed(work);
+                }
             }
         }
     }

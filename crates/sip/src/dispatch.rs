@@ -141,7 +141,6 @@ impl Core {
     pub(crate) fn connection_failed(self: &Arc<Self>, work: Work) {
         let hop = work.course.hop();
         if hop.transport != Transport::Udp {
-            hop.set_reachable(false);
             return self.fail_over(work);
         }
         if !hop.refuses_tcp() {

@@ -10,7 +10,7 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::RData;
 use hickory_resolver::proto::rr::rdata::SRV;
 
-use crate::config::Transport;
+use crate::config::{Config, Listen, Transport};
 use crate::route::Destination;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
@@ -20,13 +20,18 @@ const MAX_ADDRESSES: usize = 16;
 
 pub(crate) struct Dns {
     servers: Vec<SocketAddr>,
+    listening: Vec<Listen>,
     /// Made when first needed: most endpoints know only addresses.
     resolver: OnceLock<Option<TokioResolver>>,
 }
 
 impl Dns {
-    pub(crate) fn new(servers: Vec<SocketAddr>) -> Self {
-        Self { servers, resolver: OnceLock::new() }
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            servers: config.name_servers.clone(),
+            listening: config.listen.clone(),
+            resolver: OnceLock::new(),
+        }
     }
 
     /// The addresses of a destination, best first; none if DNS has none or does not answer.
@@ -38,6 +43,13 @@ impl Dns {
         let mut places = Vec::new();
         if tokio::time::timeout(LOOKUP_TIMEOUT, collect(resolver, destination, &mut places)).await.is_err() {
             tracing::debug!(host = %destination.host, "a DNS lookup was cut short");
+        }
+        // A peer could not reach our Via or Contact in an address family that we do not listen on.
+        let is_our_family = |(_, address): &(Transport, SocketAddr)| {
+            self.listening.iter().any(|listen| listen.address.is_ipv4() == address.is_ipv4())
+        };
+        if places.iter().any(is_our_family) {
+            places.retain(is_our_family);
         }
         places.truncate(MAX_ADDRESSES);
         places

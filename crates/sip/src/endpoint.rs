@@ -91,7 +91,7 @@ impl Endpoint {
             handler: Box::new(handler),
             local: Local::new(listening, config.advertise.as_deref())?,
             tls: config.tls.as_ref().map(Security::load).transpose()?.unwrap_or_default(),
-            dns: Dns::new(config.name_servers.clone()),
+            dns: Dns::new(&config),
             outbound: Outbound::new(&config)?,
             destinations: Mutex::default(),
             udp: Mutex::default(),

@@ -1,0 +1,15 @@
+//! The SIP layer from outside: its wire formats, and its endpoints over loopback sockets.
+#![cfg(test)]
+
+mod batches;
+mod client;
+mod dns;
+mod failover;
+mod harness;
+mod limits;
+mod messages;
+mod mime;
+mod properties;
+mod samples;
+mod server;
+mod tls;
