@@ -1,0 +1,11 @@
+-- Participating function: the functional aliases that each client holds.
+CREATE TABLE active_aliases (
+    service  text COLLATE "C" NOT NULL,
+    alias_id text COLLATE "C" NOT NULL,
+    client   bigint NOT NULL REFERENCES bindings ON DELETE CASCADE,
+    user_id  text COLLATE "C" NOT NULL,
+    since    timestamptz NOT NULL DEFAULT clock_timestamp(),
+    PRIMARY KEY (client, alias_id),
+    FOREIGN KEY (service, alias_id) REFERENCES aliases ON DELETE CASCADE
+);
+CREATE INDEX active_aliases_by_alias ON active_aliases (service, alias_id);
