@@ -6,7 +6,7 @@ use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader},
     net::{IpAddr, SocketAddr, TcpListener, UdpSocket},
-    os::unix::process::CommandExt,
+    os::unix::{fs::PermissionsExt, process::CommandExt},
     path::Path,
     process::{Child, Command, ExitStatus, Stdio},
     sync::{
@@ -79,7 +79,8 @@ impl Scratch {
         const REMOVE: &str = r#"n=0
             while [ $n -lt 30 ] && [ -n "$(find "$1" -name postmaster.pid)" ]; do sleep 1; n=$((n + 1)); done
             rm -rf -- "$1""#;
-        let directory = tempfile::Builder::new().prefix(prefix).tempdir()?;
+        let private = fs::Permissions::from_mode(0o700);
+        let directory = tempfile::Builder::new().prefix(prefix).permissions(private).tempdir()?;
         Ok(Self { _tether: Tether::new(REMOVE, directory.path())?, directory })
     }
 
