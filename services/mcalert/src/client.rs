@@ -80,7 +80,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let session = Session { client, token: token.trim().to_owned() };
     let contact = (!args.no_register).then(|| core.uri(args.core.transport).replace(";lr", ""));
     let register = async |expires| match &contact {
-        Some(contact) => insist("registration", core.send(session.client.register(contact, expires, None)).await),
+        Some(contact) => {
+            insist("registration", core.send(session.client.register(contact, expires, None)).await)
+        }
         None => Ok(()),
     };
 
@@ -154,7 +156,11 @@ async fn report_periodically(client: &Client) -> ! {
 pub(crate) fn insist(what: &str, outcome: Outcome) -> Result<()> {
     let response = outcome.with_context(|| format!("{what} got no answer"))?;
     let cause = warning_of(&response).unwrap_or_else(|| response.reason());
-    ensure!((200..300).contains(&response.status()), "{what} was refused with {}: {cause}", response.status());
+    ensure!(
+        (200..300).contains(&response.status()),
+        "{what} was refused with {}: {cause}",
+        response.status()
+    );
     Ok(())
 }
 
@@ -174,14 +180,18 @@ impl Observer for Printer {
 }
 
 fn next_hop(text: &str) -> Result<Listen> {
-    let hop = text.parse().map(|address| Listen { transport: Transport::Tcp, address }).or_else(|_| text.parse())?;
+    let hop = text
+        .parse()
+        .map(|address| Listen { transport: Transport::Tcp, address })
+        .or_else(|_| text.parse())?;
     ensure!(hop.transport != Transport::Tls, "the simulated client speaks only UDP and TCP");
     Ok(hop)
 }
 
 /// Connecting a UDP socket sends nothing, but makes the kernel choose our address.
 fn source_towards(peer: SocketAddr) -> Result<SocketAddr> {
-    let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0))?;
     socket.connect(peer).with_context(|| format!("there is no route to {peer}"))?;
     Ok(SocketAddr::new(socket.local_addr()?.ip(), 0))

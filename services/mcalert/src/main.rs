@@ -1,5 +1,7 @@
 //! The one binary: its subcommands, and the wiring of the server.
 
+mod client;
+mod demo;
 mod serve;
 
 use std::process::ExitCode;
@@ -21,6 +23,10 @@ struct Cli {
 enum Command {
     /// Run the server
     Serve(serve::Args),
+    /// Run the whole system with simulated clients; needs no settings
+    Demo(demo::Args),
+    /// Run a simulated MC client that takes commands on standard input
+    Client(Box<client::Args>),
     /// Emergency alerts between devices with no network
     #[command(subcommand)]
     Offnet(Box<mcalert_offnode::Command>),
@@ -30,6 +36,8 @@ enum Command {
 async fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Serve(args) => serve::run(args).await,
+        Command::Demo(args) => demo::run(args).await,
+        Command::Client(args) => client::run(*args).await,
         Command::Offnet(command) => mcalert_offnode::run(*command).await,
     };
     match result {

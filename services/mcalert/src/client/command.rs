@@ -63,7 +63,8 @@ impl Command {
     pub(crate) fn parse(line: &str) -> Result<Self> {
         let mut words = line.split_whitespace().map(str::to_owned);
         let name = words.next().map(|name| name.to_lowercase());
-        Self::try_parse_from(name.into_iter().chain(words)).map_err(|error| anyhow!("{}", error.to_string().trim_end()))
+        Self::try_parse_from(name.into_iter().chain(words))
+            .map_err(|error| anyhow!("{}", error.to_string().trim_end()))
     }
 }
 
@@ -82,9 +83,11 @@ impl Session {
             Command::Cancel { group, user, group_emergency } => {
                 let (owner, state) = (user.map(|name| self.id(&name)).transpose()?, client.state());
                 let known = match &owner {
-                    Some(owner) if *owner != client.user => {
-                        state.active_alerts.into_iter().find(|(_, user)| user == owner).map(|(group, _)| group)
-                    }
+                    Some(owner) if *owner != client.user => state
+                        .active_alerts
+                        .into_iter()
+                        .find(|(_, user)| user == owner)
+                        .map(|(group, _)| group),
                     _ => state.alert_group,
                 };
                 let group = self.group(group, known.or_else(|| client.emergency_group()))?;
@@ -113,7 +116,10 @@ impl Session {
                 let state = self.client.state();
                 say(Event::State { alert: state.alert, emergency: state.emergency });
                 state.groups.iter().for_each(|group| say(format_args!("wanted group={group}")));
-                state.active_alerts.iter().for_each(|(group, user)| say(format_args!("active user={user} group={group}")));
+                state
+                    .active_alerts
+                    .iter()
+                    .for_each(|(group, user)| say(format_args!("active user={user} group={group}")));
             }
             _ => {}
         }

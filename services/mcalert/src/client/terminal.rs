@@ -26,7 +26,8 @@ pub(crate) fn lines() -> mpsc::Receiver<String> {
         // In a shell's background the read then fails, instead of stopping the whole process.
         let _ = SigSet::from(Signal::SIGTTIN).thread_block();
         let (mut input, mut bytes) = (io::stdin().lock(), Vec::new());
-        while input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes).is_ok_and(|length| length > 0) {
+        while input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes).is_ok_and(|length| length > 0)
+        {
             if bytes.len() as u64 == MAX_LINE_BYTES && !bytes.ends_with(b"\n") {
                 eprintln!("a line longer than {MAX_LINE_BYTES} bytes was skipped");
                 let _ = input.skip_until(b'\n');

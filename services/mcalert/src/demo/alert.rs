@@ -29,12 +29,12 @@ fn directory() -> Value {
 }
 
 pub(super) async fn play(stage: &mut Stage) -> Result<()> {
-    let alert = |event: &Event| {
-        matches!(event, Event::Alert(alert) if alert.user.as_str() == id("alice") && alert.position.is_usable())
-    };
+    let alert = |event: &Event| matches!(event, Event::Alert(alert) if alert.user.as_str() == id("alice") && alert.position.is_usable());
     stage.load(directory()).await?;
 
-    stage.narrate("Three clients authorise with their tokens. Their profiles affiliate them to the group fire.");
+    stage.narrate(
+        "Three clients authorise with their tokens. Their profiles affiliate them to the group fire.",
+    );
     for name in ["alice", "bob", "dispatcher"] {
         stage.enter(name).await?;
     }
@@ -42,7 +42,9 @@ pub(super) async fn play(stage: &mut Stage) -> Result<()> {
     stage.narrate("Alice reports where she is, and then raises an emergency alert.");
     stage.act("alice", "report 48.8584 2.2945").await?;
     stage.act("alice", "raise").await?;
-    stage.expect("alice", "a receipt", |event| matches!(event, Event::Receipt { alert: Some(true), .. })).await?;
+    stage
+        .expect("alice", "a receipt", |event| matches!(event, Event::Receipt { alert: Some(true), .. }))
+        .await?;
     for name in ["bob", "dispatcher"] {
         stage.expect(name, "the alert", alert).await?;
     }

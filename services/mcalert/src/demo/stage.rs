@@ -95,7 +95,8 @@ impl Stage {
             "admin": {"listen": SocketAddr::new(LOOPBACK, 0), "token": self.admin_token},
             "telemetry": {"log_format": "text"},
         });
-        let config = self.write(&format!("server-{}.toml", self.replicas.len()), &toml::to_string(&settings)?)?;
+        let config =
+            self.write(&format!("server-{}.toml", self.replicas.len()), &toml::to_string(&settings)?)?;
         let command = ServerProcess::command(&std::env::current_exe()?, &config);
         self.replicas.push(ServerProcess::start(command, &self.scratch.path().join("server.log")).await?);
 
@@ -109,7 +110,8 @@ impl Stage {
     }
 
     fn admin(&mut self) -> Result<SocketAddr> {
-        let running = self.replicas.iter_mut().find_map(|it| it.exit_status().is_none().then_some(it.ready.admin));
+        let running =
+            self.replicas.iter_mut().find_map(|it| it.exit_status().is_none().then_some(it.ready.admin));
         running.context("the server has ended")
     }
 
@@ -156,17 +158,21 @@ impl Stage {
     /// Switches on the client of a user of the directory, and waits until the server has configured it.
     pub(super) async fn enter(&mut self, name: &str) -> Result<()> {
         let user: UserId = id(name).parse()?;
-        let profile = self.users.get(&user).with_context(|| format!("{name} is not in the directory"))?.clone();
+        let profile =
+            self.users.get(&user).with_context(|| format!("{name} is not in the directory"))?.clone();
         let (flow, token) = (Arc::new(Flow::new(name)), self.issuer.token(&user, &[self.service]));
         let client = Client::new(&self.core, Device::new(self.service, user, DOMAIN), profile, flow.clone());
         self.actors.insert(name.to_owned(), (Session { client, token }, flow));
         self.act(name, "authorise").await?;
-        self.expect(name, "a location configuration", |event| matches!(event, Event::LocationConfigured(_))).await
+        self.expect(name, "a location configuration", |event| matches!(event, Event::LocationConfigured(_)))
+            .await
     }
 
     fn actor(&self, name: &str) -> Result<&(Session, Arc<Flow>)> {
         let names = || Vec::from_iter(self.actors.keys().map(String::as_str)).join(", ");
-        self.actors.get(name).with_context(|| format!("Start with one of {}; then a command, or help.", names()))
+        self.actors
+            .get(name)
+            .with_context(|| format!("Start with one of {}; then a command, or help.", names()))
     }
 
     /// Has a client perform a command of `mcalert client`, which the server must accept.
@@ -180,7 +186,9 @@ impl Stage {
     /// Performs a command that the user typed, whatever comes of it.
     pub(super) async fn try_out(&self, name: &str, command: &str) -> Result<()> {
         match (self.actor(name)?, Command::parse(command)?) {
-            (_, Command::Quit | Command::Wait { .. }) => bail!("That is only for a client in a terminal of its own."),
+            (_, Command::Quit | Command::Wait { .. }) => {
+                bail!("That is only for a client in a terminal of its own.")
+            }
             ((session, _), command) => session.perform(command).await.map(drop),
         }
     }
@@ -192,7 +200,12 @@ impl Stage {
     }
 
     /// Fails if a client has had such an event. Wait first for what would have come with it.
-    pub(super) async fn expect_no(&self, name: &str, what: &str, unwanted: impl Fn(&Event) -> bool) -> Result<()> {
+    pub(super) async fn expect_no(
+        &self,
+        name: &str,
+        what: &str,
+        unwanted: impl Fn(&Event) -> bool,
+    ) -> Result<()> {
         ensure!(self.actor(name)?.1.take(Duration::ZERO, unwanted).await.is_none(), "{name} got {what}");
         Ok(())
     }
@@ -201,12 +214,15 @@ impl Stage {
     pub(super) fn invite(&mut self) -> Result<()> {
         say(format_args!("\nThe console:\n  http://{}/#token={}", self.admin()?, self.admin_token));
         if let Some(name) = self.actors.keys().next() {
-            say(format_args!("\nType a client's name and a command, such as `{name} raise`, or `{name} help`."));
+            say(format_args!(
+                "\nType a client's name and a command, such as `{name} raise`, or `{name} help`."
+            ));
         }
         let guest: UserId = id(GUEST).parse()?;
         if self.users.contains_key(&guest) {
             let token = self.write("guest.token", &self.issuer.token(&guest, &Service::ALL))?;
-            let directory = self.write("directory.json", &json!({"users": [self.users[&guest]]}).to_string())?;
+            let directory =
+                self.write("directory.json", &json!({"users": [self.users[&guest]]}).to_string())?;
             let [program, token, directory] = [std::env::current_exe()?, token, directory].map(shell_word);
             say(format_args!(
                 "\nOr join from another terminal:\n  {program} client --core {} --service {} --user {guest} \
