@@ -10,7 +10,7 @@ use serde_json::{error::Category, value::RawValue};
 use serde_path_to_error::Segment;
 use utoipa::ToSchema;
 
-use crate::{Alias, DirectoryError, Group, Preset, User, decode};
+use crate::{Alias, DirectoryError, Group, Preset, User, decode, entry::list};
 
 /// As for the IDs of users and groups.
 const MAX_NAME_BYTES: usize = 512;
@@ -22,10 +22,15 @@ const MAX_CRITERIA_BYTES: usize = 65_536;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Directory {
+    #[serde(deserialize_with = "list")]
     pub users: Vec<User>,
+    #[serde(deserialize_with = "list")]
     pub groups: Vec<Group>,
+    #[serde(deserialize_with = "list")]
     pub aliases: Vec<Alias>,
+    #[serde(deserialize_with = "list")]
     pub areas: Vec<Area>,
+    #[serde(deserialize_with = "list")]
     pub presets: Vec<Preset>,
 }
 

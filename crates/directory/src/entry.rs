@@ -2,7 +2,7 @@
 
 use mcalert_model::{AliasId, GroupId, Service, UserId};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 pub(crate) fn all_services() -> Vec<Service> {
@@ -13,6 +13,13 @@ pub(crate) fn yes() -> bool {
     true
 }
 
+/// Some languages write an empty list as null.
+pub(crate) fn list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+}
+
 /// A group: what the server needs of a TS 24.481 group document.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -21,7 +28,7 @@ pub struct Group {
     /// Default: all three.
     #[serde(default = "all_services")]
     pub services: Vec<Service>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "list")]
     pub members: Vec<UserId>,
     /// Whether emergency alerts may be raised on the group.
     #[serde(default = "yes")]
@@ -39,10 +46,10 @@ pub struct Group {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub controlling_psi: Option<String>,
     /// A user who holds one of these aliases cannot leave the group.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, deserialize_with = "list", skip_serializing_if = "Vec::is_empty")]
     pub aliases_must_stay: Vec<AliasId>,
     /// The group's last holder of one of these aliases cannot leave it.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, deserialize_with = "list", skip_serializing_if = "Vec::is_empty")]
     pub last_alias_holder_must_stay: Vec<AliasId>,
 }
 
@@ -73,7 +80,7 @@ pub struct Alias {
     #[serde(default = "all_services")]
     pub services: Vec<Service>,
     /// Who may activate it.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "list")]
     pub users: Vec<UserId>,
     /// The most users who may hold it at once. Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]

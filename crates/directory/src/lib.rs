@@ -4,6 +4,8 @@ mod document;
 mod entry;
 mod error;
 pub mod import;
+#[cfg(test)]
+mod tests;
 mod text;
 mod user;
 

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use crate::{
     DirectoryError,
-    entry::{all_services, yes},
+    entry::{all_services, list, yes},
 };
 
 /// Someone who may use the services.
@@ -24,13 +24,13 @@ pub struct User {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub organization: Option<String>,
     /// Absent rights are not granted.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "list")]
     pub rights: Vec<Right>,
     /// The dedicated group for the user's alerts. Null means the currently selected group.
     #[serde(default)]
     pub emergency_group: Option<GroupId>,
     /// Groups that each client is affiliated to on service authorisation.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "list")]
     pub implicit_affiliations: Vec<GroupId>,
     /// The most groups that the user may be affiliated to at once (N2).
     #[serde(default, skip_serializing_if = "Option::is_none")]

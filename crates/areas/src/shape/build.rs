@@ -7,7 +7,7 @@ use mcalert_model::Coordinate;
 use super::{Figure, Finder, Part, Shape, chain::Chain, sector::Sector, sweep};
 use crate::{
     Bounds, Geometry, Invalid, LonLat,
-    earth::{MAX_EDGE_M, Spot, Vector, waypoints},
+    earth::{MAX_EDGE_M, Spot, waypoints},
     require,
 };
 
@@ -147,10 +147,10 @@ impl Builder {
         })?;
         require!(chain.rings().all(|ring| ring.len() > 3), "a ring is too small to enclose anything");
         let mut bounds = Bounds::along(&rings[0]);
-        for (pole, lat) in [(Vector([0.0, 0.0, 1.0]), 90.0), (Vector([0.0, 0.0, -1.0]), -90.0)] {
-            if chain.encloses(pole.on_surface()) {
-                bounds = bounds.with(Bounds::at(Coordinate { lat, lon: 0.0 }));
-            }
+        // An outer ring that spans all longitudes may go round a pole, even if a hole then takes that out.
+        if bounds.east - bounds.west >= 360.0 {
+            let lat = 90.0_f64.copysign(Coordinate::from(chain.lift([0, 0])).lat);
+            bounds = bounds.with(Bounds::at(Coordinate { lat, lon: bounds.west }));
         }
         self.add(bounds, 0.0, Figure::Polygon(chain));
         Ok(())

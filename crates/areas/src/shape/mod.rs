@@ -98,6 +98,9 @@ impl Shape {
     /// How far outside the point is: 0 inside, and infinite for cells. Unlike the other questions, this
     /// one visits every edge.
     pub fn distance_m(&self, point: Coordinate) -> f64 {
+        if !point.is_valid() {
+            return f64::INFINITY;
+        }
         let spot = point.into();
         self.parts
             .iter()

@@ -142,3 +142,53 @@ fn is_anticlockwise(ring: &[Corner]) -> bool {
     let first = (0..open.len()).min_by_key(|&index| open[index]);
     first.is_some_and(|index| side(ring[index], open[index], open[(index + 1) % open.len()]) > 0)
 }
+
+#[cfg(test)]
+mod tests {
+    use geo::{LineString, Polygon, Validation};
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    /// How often a ring winds round a point that is on none of its edges.
+    fn winding(ring: &[Corner], point: Corner) -> i64 {
+        let cuts = ring.windows(2).filter(|edge| (edge[0][1] > point[1]) != (edge[1][1] > point[1]));
+        let turns = cuts.map(|edge| (side(edge[0], edge[1], point).signum(), edge[1][1] > edge[0][1]));
+        turns.filter(|&(side, up)| (side > 0) == up).map(|(side, _)| side).sum()
+    }
+
+    /// A coarse grid makes touching, overlapping and vertical edges the usual case.
+    #[test]
+    fn valid_polygons_pass_and_those_that_pass_cover_nothing_twice() {
+        let mut random = StdRng::seed_from_u64(7946);
+        let mut passed = [0; 2];
+        for _ in 0..20_000 {
+            let holes = random.random_range(0..2);
+            let mut ring = |corners: usize, grid: std::ops::Range<i32>| {
+                let corner = |_| [(); 2].map(|()| random.random_range(grid.clone()) * 1000);
+                let mut ring: Vec<Corner> = (0..corners).map(corner).collect();
+                ring.push(ring[0]);
+                ring.dedup();
+                ring
+            };
+            let rings = if holes == 0 { vec![ring(6, 0..5)] } else { vec![ring(4, 0..7), ring(3, 2..5)] };
+            if rings.iter().any(|ring| ring.windows(3).all(|three| side(three[0], three[1], three[2]) == 0)) {
+                continue;
+            }
+            if let Err(fault) = check(rings.iter().map(Vec::as_slice)) {
+                let mut lines =
+                    rings.iter().map(|ring| LineString::from_iter(ring.iter().map(|c| c.map(f64::from))));
+                let polygon = Polygon::new(lines.next().unwrap(), lines.collect());
+                assert!(!polygon.is_valid(), "{rings:?} was refused: {fault:?}");
+                continue;
+            }
+            passed[holes] += 1;
+            for point in (0..24).flat_map(|x| (0..24).map(move |y| [x * 250 + 37, y * 250 + 1])) {
+                let sign = |ring| if is_anticlockwise(ring) { 1 } else { -1 };
+                let covers: Vec<_> = rings.iter().map(|ring| winding(ring, point) * sign(ring)).collect();
+                assert!(matches!(covers[..], [0 | 1] | [0 | 1, 0] | [1, 1]), "{rings:?} passed: {point:?}");
+            }
+        }
+        assert!(passed.iter().all(|&count| count > 100), "{passed:?}");
+    }
+}
