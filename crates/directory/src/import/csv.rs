@@ -164,6 +164,9 @@ fn mend_quotes(text: &str, separator: u8) -> Result<Cow<'_, str>, usize> {
 pub(super) fn read(document: &mut Document, text: &str) -> Result<(), Fault> {
     document.format = Format::Csv;
     let (offset, separator) = find_header(text).ok_or_else(|| {
+        if text.lines().take(HEADER_LINES).any(|line| line.starts_with(['{', '<'])) {
+            return Fault::at(1, "a comment or other text stands before the JSON or XML: remove it");
+        }
         Fault::whole("this is not JSON or XML, and as CSV it has no header with an id column, such as id,organization,groups,rights")
     })?;
     let mut lines = Lines::new(text.as_bytes());
@@ -220,9 +223,13 @@ impl Sheet {
     fn row(&mut self, document: &mut Document, record: &StringRecord, line: usize) -> Result<(), String> {
         let id = record.get(self.id_at).map(trim).unwrap_or_default();
         let is_comment = record.get(0).is_some_and(|cell| trim(cell).starts_with('#') && self.id_at == 0);
-        let is_rule = || record.iter().all(|cell| trim(cell).chars().all(|c| "-=_".contains(c)));
+        let is_rule = || record.iter().all(|cell| trim(cell).chars().all(|c| "-=_*`".contains(c)));
         let is_header = || ID.iter().any(|name| name.eq_ignore_ascii_case(id));
         if is_comment || is_rule() || is_header() {
+            return Ok(());
+        }
+        if ["total", "totals", "grand total", "sum"].iter().any(|word| word.eq_ignore_ascii_case(id)) {
+            document.warn(line, format!("the row {id:?} is taken for a sum, and ignored"));
             return Ok(());
         }
         if id.is_empty() {

@@ -11,7 +11,7 @@ use super::{
     patch::{Patch, Setter, copy},
     report::Fault,
     shape,
-    tree::{all, any_true, attribute, fault, first, flag, id, id_list, is},
+    tree::{all, any_true, attribute, fault, first, flag, id, id_list},
 };
 use crate::Group;
 
@@ -26,7 +26,7 @@ const MAX_OPEN_CONDITIONS: usize = 64;
 
 pub(super) fn read(document: &mut Document, root: &Element, options: &Options) -> Result<(), Fault> {
     document.format = Format::GroupDocument;
-    let groups = if is(root, "list-service") { vec![root] } else { all(root, "list-service") };
+    let groups = if root.is("list-service") { vec![root] } else { all(root, "list-service") };
     if groups.is_empty() {
         return Err(fault(root, "<list-service> is missing"));
     }
@@ -156,11 +156,11 @@ impl Members {
         rules: &[&Element],
         service: Service,
     ) -> Result<Covered, Fault> {
-        if is(condition, "is-list-member") {
+        if condition.is("is-list-member") {
             Ok(None)
-        } else if is(condition, "identity") {
+        } else if condition.is("identity") {
             self.identities(condition)
-        } else if is(condition, "other-identity") {
+        } else if condition.is("other-identity") {
             let mut others: BTreeSet<_> = self.0.values().cloned().collect();
             for identity in rules.iter().flat_map(|rule| all(rule, "conditions/identity")) {
                 match self.identities(identity)? {

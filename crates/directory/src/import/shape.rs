@@ -9,7 +9,7 @@ use super::{
     entry::Services,
     patch::{Patch, Setter, copy},
     report::Fault,
-    tree::{all, fault, is, required},
+    tree::{all, fault, required},
 };
 
 const SETTERS: [Setter<Area>; 6] =
@@ -78,16 +78,16 @@ fn shapes(
 ) -> Result<Vec<Shape>, Fault> {
     let mut shapes = Vec::new();
     for element in all(service, name).into_iter().flat_map(Element::elements) {
-        if is(element, "PolygonArea") {
+        if element.is("PolygonArea") {
             shapes.push(polygon(element)?);
-        } else if is(element, "EllipsoidArcArea") {
+        } else if element.is("EllipsoidArcArea") {
             if options.arc_radius_unit_m.is_none() {
                 let message =
                     "the arc's radius is read in steps of 5 m; if it is in metres, use --arc-radius-unit-m 1";
                 document.warn(element.line(), message);
             }
             shapes.push(arc(element, options.arc_radius_unit_m.unwrap_or(5.0))?);
-        } else if !is(element, "anyExt") {
+        } else if !element.is("anyExt") {
             document.warn(element.line(), format!("<{}> is no known shape, and is ignored", element.name()));
         }
     }

@@ -49,6 +49,11 @@ pub(super) fn decode<'a>(
         document.warn(Lines::new(bytes).at(first), message);
         return Ok(WINDOWS_1252.decode_without_bom_handling(bytes).0);
     };
+    // A whole word of UTF-8 is no accident.
+    if !bytes[..first].is_ascii() && bytes[..first].last().is_some_and(u8::is_ascii) {
+        let cause = "the file starts as UTF-8, but this line is not: type it again, or check --encoding";
+        return Err(Fault::at(Lines::new(bytes).at(first), cause));
+    }
     let at = doubt.max(first);
     let in_word = |byte: &&u8| !byte.is_ascii() || byte.is_ascii_alphabetic();
     let start = at - bytes[..at].iter().rev().take(20).take_while(in_word).count();

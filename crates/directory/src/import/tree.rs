@@ -7,18 +7,14 @@ use mcalert_model::IdError;
 
 use super::{report::Fault, text};
 
-pub(super) fn is(element: &Element, name: &str) -> bool {
-    element.name().eq_ignore_ascii_case(name)
-}
-
 /// The elements at a path such as `list/entry`. Releases differ in what they put inside `anyExt`, so
 /// each step looks there too.
 pub(super) fn all<'a>(root: &'a Element, path: &str) -> Vec<&'a Element> {
     fn step<'a>(parent: &'a Element, name: &str, found: &mut Vec<&'a Element>) {
         for child in parent.elements() {
-            if is(child, name) {
+            if child.is(name) {
                 found.push(child);
-            } else if is(child, "anyExt") {
+            } else if child.is("anyExt") {
                 step(child, name, found);
             }
         }

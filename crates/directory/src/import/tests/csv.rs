@@ -43,6 +43,7 @@ fn files_as_people_save_them_give_the_same_result() {
         utf16(CLEAN, u16::to_be_bytes),
         encoding_rs::WINDOWS_1252.encode(CLEAN).0.into_owned(),
         untidy.into(),
+        format!("```\n{CLEAN}Total,2,,\n```").into_bytes(),
         row_per_group.into(),
     ] {
         assert_eq!(import(&file).write, import(CLEAN).write, "{}", String::from_utf8_lossy(&file));
@@ -88,6 +89,8 @@ fn a_fault_names_its_line_and_cause() {
     assert_fault("id,organization\nsip:b@x,B\nsip:a@x,A\u{7}", 3, "control character");
     assert_fault("id,max_devices\nsip:a@x,0", 2, "max_devices: expected a whole number");
     assert_fault("id\nTotal: 2 users", 2, "expected one ID");
+    assert_fault(b"id,organization\na,K\xc3\xb6ln\nb,K\xf6ln", 3, "starts as UTF-8");
+    assert_fault("// users\n{}", 1, "before the JSON");
     assert_fault("id,group,groups\n", 1, "twice");
     assert_fault("name,rights\nal,", None, "id column");
     assert_fault("\u{feff} \n", None, "empty");
