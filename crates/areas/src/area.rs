@@ -75,10 +75,10 @@ pub struct Area {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub valid_until: Option<DateTime<Utc>>,
     /// Seconds for which reports must place a client inside before it enters. Default: none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub entry_dwell_s: Option<u32>,
     /// Seconds for which reports must place a client outside before it leaves. Default: none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub exit_dwell_s: Option<u32>,
     /// A report that implies a higher speed since the one before changes nothing. Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -124,4 +124,13 @@ fn default_exit_margin_m() -> f64 {
 
 fn null_as_default<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Criteria, D::Error> {
     Option::deserialize(deserializer).map(Option::unwrap_or_default)
+}
+
+/// Reads an optional count. Like JSON Schema, it takes `32.0` for 32, as data tools often write it.
+pub fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Error> {
+    let Some(number) = Option::<f64>::deserialize(deserializer)? else { return Ok(None) };
+    if f64::from(number as u32) == number {
+        return Ok(Some(number as u32));
+    }
+    Err(serde::de::Error::invalid_value(serde::de::Unexpected::Float(number), &"a whole number, 0 or more"))
 }

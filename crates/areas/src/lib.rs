@@ -19,7 +19,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-pub use area::{Area, AreaKind};
+pub use area::{Area, AreaKind, whole_number};
 pub use bounds::Bounds;
 pub use cell::{Cell, CellError};
 pub use compiled::CompiledArea;

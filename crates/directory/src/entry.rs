@@ -1,5 +1,6 @@
 //! Groups, functional aliases and presets.
 
+use mcalert_areas::whole_number;
 use mcalert_model::{AliasId, GroupId, Service, UserId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -83,7 +84,7 @@ pub struct Alias {
     #[serde(default, deserialize_with = "list")]
     pub users: Vec<UserId>,
     /// The most users who may hold it at once. Default: no limit.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub max_holders: Option<u32>,
     /// Whether a user with the right `take_over_alias` may take it from its holder.
     #[serde(default = "yes")]
@@ -108,7 +109,7 @@ pub struct Preset {
     /// Who takes part, in the criteria language of ad hoc alerts.
     pub criteria: String,
     /// The most participants of one alert.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub max_participants: Option<u32>,
 }
 

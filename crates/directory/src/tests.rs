@@ -78,6 +78,8 @@ fn the_schema_and_the_reader_agree_on_structure() {
         (area(json!({"type": "Point", "coordinates": [1, 2, 3, 4, 5, 6]})), false),
         (area(json!({"type": "Point", "coordinates": [1, 2], "radius": 5})), false),
         (area(json!({"type": "LineString", "coordinates": [1, 2]})), false),
+        (json!({"users": [{"id": "a", "max_devices": 2.0}]}), true),
+        (json!({"users": [{"id": "a", "max_devices": 2.5}]}), false),
         (json!({"user": []}), false),
         (json!({"users": [{}]}), false),
         (json!({"users": [{"id": "a", "rights": ["fly"]}]}), false),

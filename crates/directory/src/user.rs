@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
+use mcalert_areas::whole_number;
 use mcalert_model::{GroupId, Reporting, Service, UserId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -33,10 +34,10 @@ pub struct User {
     #[serde(default, deserialize_with = "list")]
     pub implicit_affiliations: Vec<GroupId>,
     /// The most groups that the user may be affiliated to at once (N2).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub max_affiliations: Option<u32>,
     /// The most clients that the user may have authorised at once.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole_number", skip_serializing_if = "Option::is_none")]
     pub max_devices: Option<u32>,
     #[serde(default)]
     pub announce: Announce,

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from geographiclib.geodesic import Geodesic  # type: ignore[import-untyped, import-not-found, unused-ignore]
+from geographiclib.geodesic import Geodesic
 
 EARTH = Geodesic.WGS84
 RADIUS = 6371008.8
