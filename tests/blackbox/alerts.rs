@@ -103,7 +103,9 @@ async fn no_fault_of_the_location_blocks_an_alert(setup: Setup) {
         assert_eq!(world.active_alerts(service).await[0]["location"], Value::Null);
 
         let measured = chrono::SubsecRound::trunc_subsecs(chrono::Utc::now(), 0);
-        alice.report(Position { time: Some(measured), ..at(51.5, -0.12) }).await.accepted();
+        alice.set_position(Position { time: Some(measured), ..at(51.5, -0.12) });
+        alice.raise(&fire()).await.accepted();
+        bob.next(Kind::Raise).await;
         let broken = |body| Part::new(&format!("application/vnd.3gpp.{service}-location-info+xml"), body);
         for parts in [vec![info.clone()], vec![info.clone(), broken("<location-info><Report>not relayed")]] {
             alice.send(alice.message(&parts)).await.accepted();

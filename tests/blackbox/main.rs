@@ -1,3 +1,15 @@
 //! Black-box tests of the binary, one module a subject. `src/lib.rs` explains the harness.
 
 mod alerts;
+mod authorisation;
+mod cancels;
+mod client;
+mod contract;
+mod demo;
+mod dialects;
+mod durability;
+mod membership;
+mod sipp;
+mod startup;
+mod trust;
+mod wire;

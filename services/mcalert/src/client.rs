@@ -137,7 +137,7 @@ async fn converse(session: &Session, groups: Vec<String>) -> Result<()> {
     Ok(())
 }
 
-/// Follows the configuration's periodic trigger. A simulated client only moves by `report`, which reports.
+/// Follows the configuration's periodic trigger, once the client has a position.
 async fn report_periodically(client: &Client) -> ! {
     let mut waited = 0;
     loop {

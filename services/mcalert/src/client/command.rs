@@ -31,15 +31,10 @@ pub(crate) enum Command {
     Affiliate { groups: Vec<String> },
     /// Select a group
     Select { group: String },
-    /// Move to a position in degrees north and east, and report it
-    #[command(allow_negative_numbers = true)]
-    Report {
-        lat: f64,
-        lon: f64,
-        #[arg(requires = "heading_deg")]
-        speed_kmh: Option<f64>,
-        heading_deg: Option<f64>,
-    },
+    /// Move to a position in degrees north and east
+    Move(Place),
+    /// Move, and report the position at once
+    Report(Place),
     /// Print the client's state, its groups and the alerts that it knows of
     State,
     /// Authorise again
@@ -56,6 +51,16 @@ pub(crate) enum Command {
     /// Log off and exit
     #[command(alias = "exit")]
     Quit,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(allow_negative_numbers = true)]
+pub(crate) struct Place {
+    lat: f64,
+    lon: f64,
+    #[arg(requires = "heading_deg")]
+    speed_kmh: Option<f64>,
+    heading_deg: Option<f64>,
 }
 
 impl Command {
@@ -96,9 +101,7 @@ impl Session {
             Command::Affiliate { groups } => {
                 client.affiliate(&groups.iter().map(|name| self.id(name)).collect::<Result<Vec<_>>>()?).await
             }
-            Command::Report { lat, lon, speed_kmh, heading_deg } => {
-                client.report(position(Coordinate { lat, lon }, speed_kmh.zip(heading_deg))?).await
-            }
+            Command::Report(place) => client.report(position(place)?).await,
             Command::Authorise => client.authorise(&self.token).await,
             Command::LogOff => client.log_off().await,
             local => return self.perform_locally(local).await.map(|()| None),
@@ -108,6 +111,7 @@ impl Session {
 
     async fn perform_locally(&self, command: Command) -> Result<()> {
         match command {
+            Command::Move(place) => self.client.set_position(position(place)?),
             Command::Clear => self.client.clear_emergency(),
             Command::Select { group } => self.client.select(self.id(&group)?),
             Command::Wait { time: Some(time) } => tokio::time::sleep(time).await,
@@ -147,7 +151,8 @@ pub(crate) fn domain_of(id: &str) -> Option<&str> {
     id.strip_prefix("sip:")?.split_once('@')?.1.split([';', '?']).next()
 }
 
-fn position(point: Coordinate, movement: Option<(f64, f64)>) -> Result<Position> {
+fn position(Place { lat, lon, speed_kmh, heading_deg }: Place) -> Result<Position> {
+    let (point, movement) = (Coordinate { lat, lon }, speed_kmh.zip(heading_deg));
     ensure!(point.is_valid(), "a latitude is from -90 to 90, and a longitude from -180 to 180");
     let possible = |(speed, heading)| (0.0..=65_535.0).contains(&speed) && (0.0..=360.0).contains(&heading);
     ensure!(movement.is_none_or(possible), "a speed is from 0 to 65535 km/h, and a heading from 0 to 360");

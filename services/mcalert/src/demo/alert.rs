@@ -39,8 +39,8 @@ pub(super) async fn play(stage: &mut Stage) -> Result<()> {
         stage.enter(name).await?;
     }
 
-    stage.narrate("Alice reports where she is, and then raises an emergency alert.");
-    stage.act("alice", "report 48.8584 2.2945").await?;
+    stage.narrate("Alice is in danger, and raises an emergency alert.");
+    stage.act("alice", "move 48.8584 2.2945").await?;
     stage.act("alice", "raise").await?;
     stage
         .expect("alice", "a receipt", |event| matches!(event, Event::Receipt { alert: Some(true), .. }))

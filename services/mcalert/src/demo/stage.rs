@@ -155,7 +155,7 @@ impl Stage {
         say(format_args!("\n{text}"));
     }
 
-    /// Switches on the client of a user of the directory, and waits until the server has configured it.
+    /// Switches on the client of a user of the directory.
     pub(super) async fn enter(&mut self, name: &str) -> Result<()> {
         let user: UserId = id(name).parse()?;
         let profile =
@@ -163,9 +163,7 @@ impl Stage {
         let (flow, token) = (Arc::new(Flow::new(name)), self.issuer.token(&user, &[self.service]));
         let client = Client::new(&self.core, Device::new(self.service, user, DOMAIN), profile, flow.clone());
         self.actors.insert(name.to_owned(), (Session { client, token }, flow));
-        self.act(name, "authorise").await?;
-        self.expect(name, "a location configuration", |event| matches!(event, Event::LocationConfigured(_)))
-            .await
+        self.act(name, "authorise").await
     }
 
     fn actor(&self, name: &str) -> Result<&(Session, Arc<Flow>)> {
@@ -178,8 +176,10 @@ impl Stage {
     /// Has a client perform a command of `mcalert client`, which the server must accept.
     pub(super) async fn act(&self, name: &str, command: &str) -> Result<()> {
         let (session, flow) = self.actor(name)?;
-        flow.line("-> server", command);
-        let outcome = session.perform(Command::parse(command)?).await?;
+        let parsed = Command::parse(command)?;
+        let local = matches!(parsed, Command::Move(_) | Command::Select { .. } | Command::Clear);
+        flow.line(if local { "" } else { "-> server" }, command);
+        let outcome = session.perform(parsed).await?;
         outcome.map_or(Ok(()), |outcome| insist(&format!("{name}'s {command:?}"), outcome))
     }
 
