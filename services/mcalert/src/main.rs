@@ -2,6 +2,7 @@
 
 mod client;
 mod demo;
+mod health;
 mod serve;
 
 use std::process::ExitCode;
@@ -27,6 +28,8 @@ enum Command {
     Demo(demo::Args),
     /// Run a simulated MC client that takes commands on standard input
     Client(Box<client::Args>),
+    /// Succeed if a running server is ready for alerts
+    Health(health::Args),
     /// Emergency alerts between devices with no network
     #[command(subcommand)]
     Offnet(Box<mcalert_offnode::Command>),
@@ -38,6 +41,7 @@ async fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args).await,
         Command::Demo(args) => demo::run(args).await,
         Command::Client(args) => client::run(*args).await,
+        Command::Health(args) => health::run(args).await,
         Command::Offnet(command) => mcalert_offnode::run(*command).await,
     };
     match result {
