@@ -20,6 +20,8 @@ CREATE TABLE bindings (
     service       text COLLATE "C" NOT NULL,
     user_id       text COLLATE "C" NOT NULL,
     client_id     text COLLATE "C" NOT NULL,
+    -- The poc-settings document that the client published, if it sets anything, and its entity tag.
+    settings      text,
     settings_etag text,
     -- The Call-ID of the client's own REGISTER, which tells a refresh from a new start.
     registration  text,
@@ -51,6 +53,18 @@ CREATE TABLE affiliations (
     PRIMARY KEY (client, group_id)
 );
 CREATE INDEX affiliations_by_user ON affiliations (service, user_id, group_id);
+CREATE INDEX affiliations_by_group ON affiliations (group_id);
+
+-- Participating function: the entity tags (RFC 3903) of published affiliations and aliases.
+CREATE TABLE publications (
+    publisher bigint NOT NULL REFERENCES bindings ON DELETE CASCADE,
+    package   text COLLATE "C" NOT NULL,
+    -- The user and the clients that it is about.
+    user_id   text COLLATE "C" NOT NULL,
+    clients   bigint[] NOT NULL,
+    etag      text NOT NULL,
+    PRIMARY KEY (publisher, package, user_id)
+);
 
 -- Controlling function: the affiliated clients of each group.
 CREATE TABLE group_clients (
@@ -81,6 +95,37 @@ BEGIN
 END $$;
 CREATE TRIGGER ended AFTER DELETE ON group_clients FOR EACH ROW EXECUTE FUNCTION end_affiliation();
 
+-- Deferred, so that a long import locks the rows of clients only as it commits.
+CREATE FUNCTION empty_group() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    DELETE FROM group_clients WHERE service = NEW.service AND group_id = NEW.id;
+    RETURN NULL;
+END $$;
+CREATE CONSTRAINT TRIGGER disabled AFTER UPDATE ON groups INITIALLY DEFERRED
+    FOR EACH ROW WHEN (NEW.entry->'disabled' = 'true') EXECUTE FUNCTION empty_group();
+
+-- Participating function: groups whose affiliations may still be at their former controlling function.
+CREATE TABLE moved_groups (
+    id       bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    service  text COLLATE "C" NOT NULL,
+    group_id text COLLATE "C" NOT NULL,
+    at       timestamptz NOT NULL DEFAULT clock_timestamp()
+);
+
+CREATE FUNCTION note_move() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    IF OLD.entry->'controlling_psi' IS DISTINCT FROM NEW.entry->'controlling_psi' THEN
+        -- A new group can have affiliations only if they were made at the default controlling function.
+        INSERT INTO moved_groups (service, group_id)
+        SELECT coalesce(NEW.service, OLD.service), coalesce(NEW.id, OLD.id)
+        WHERE EXISTS (SELECT FROM bindings)
+          AND (TG_OP <> 'INSERT' OR EXISTS (SELECT FROM affiliations WHERE group_id = NEW.id));
+    END IF;
+    RETURN NULL;
+END $$;
+CREATE CONSTRAINT TRIGGER moved AFTER INSERT OR UPDATE OR DELETE ON groups INITIALLY DEFERRED
+    FOR EACH ROW EXECUTE FUNCTION note_move();
+
 -- What the core's third-party REGISTERs said of each public identity.
 CREATE TABLE registrations (
     identity   text COLLATE "C" PRIMARY KEY,
@@ -108,9 +153,23 @@ CREATE TABLE unpublished_affiliations (
     attempts        integer NOT NULL DEFAULT 0,
     -- Moved ahead while a replica publishes, and after a failure.
     due_at          timestamptz NOT NULL DEFAULT now(),
-    PRIMARY KEY (service, user_id, group_id)
+    PRIMARY KEY (service, user_id, group_id, controlling_psi)
 );
 CREATE INDEX unpublished_affiliations_by_time ON unpublished_affiliations (due_at);
+
+-- Participating function: what such a controlling function has accepted, and our subscription to it.
+CREATE TABLE published_affiliations (
+    service         text COLLATE "C" NOT NULL,
+    user_id         text COLLATE "C" NOT NULL,
+    group_id        text COLLATE "C" NOT NULL,
+    controlling_psi text NOT NULL,
+    -- The subscription's Call-ID, and the CSeq of its last NOTIFY.
+    dialog          uuid NOT NULL UNIQUE,
+    cseq            bigint NOT NULL DEFAULT -1,
+    renew_at        timestamptz NOT NULL,
+    PRIMARY KEY (service, user_id, group_id, controlling_psi)
+);
+CREATE INDEX published_affiliations_by_time ON published_affiliations (renew_at);
 
 CREATE FUNCTION owe_publication() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
@@ -118,7 +177,7 @@ DECLARE
 BEGIN
     INSERT INTO unpublished_affiliations AS u (service, user_id, group_id, controlling_psi)
     VALUES (changed.service, changed.user_id, changed.group_id, changed.controlling_psi)
-    ON CONFLICT (service, user_id, group_id) DO UPDATE SET version = u.version + 1;
+    ON CONFLICT (service, user_id, group_id, controlling_psi) DO UPDATE SET version = u.version + 1;
     RETURN NULL;
 END $$;
 CREATE TRIGGER began_elsewhere AFTER INSERT ON affiliations

@@ -36,19 +36,26 @@ impl PocSettings {
     }
 
     pub fn to_xml(&self, service: Service) -> String {
+        Self::list_to_xml(std::slice::from_ref(self), service)
+    }
+
+    /// The settings of all a user's clients, as a NOTIFY has them.
+    pub fn list_to_xml(all: &[Self], service: Service) -> String {
         let namespaces = [
             ("xmlns", Some("urn:oma:params:xml:ns:poc:poc-settings")),
             ("xmlns:mc", Some("urn:3gpp:mcsSettings:1.0")),
         ];
+        Writer::document("poc-settings", &namespaces, |w| all.iter().for_each(|one| one.write(w, service)))
+    }
+
+    fn write(&self, w: &mut Writer, service: Service) {
         let answer_mode = self.answer_mode.filter(|_| service.pick([true, true, false]));
-        Writer::document("poc-settings", &namespaces, |w| {
-            w.element("entity", &[("id", Some(self.client_id.as_ref().map_or("", ClientId::as_str)))], |w| {
-                w.group("am-settings", |w| w.plain("answer-mode", answer_mode.map(AnswerMode::as_str)));
-                w.group("mc:selected-user-profile-index", |w| {
-                    w.plain("mc:user-profile-index", self.profile_index);
-                });
-                w.plain("mc:multiplex-support", self.multiplex);
+        w.element("entity", &[("id", Some(self.client_id.as_ref().map_or("", ClientId::as_str)))], |w| {
+            w.group("am-settings", |w| w.plain("answer-mode", answer_mode.map(AnswerMode::as_str)));
+            w.group("mc:selected-user-profile-index", |w| {
+                w.plain("mc:user-profile-index", self.profile_index);
             });
-        })
+            w.plain("mc:multiplex-support", self.multiplex);
+        });
     }
 }

@@ -22,9 +22,6 @@ pub trait Controlling: Send + Sync {
     /// Affiliates the client to eligible groups, and tells it of their active alerts.
     async fn join(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<()>;
 
-    /// Returns the groups that the client was let out of.
-    async fn leave(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<Vec<GroupId>>;
-
     /// Raises or cancels. `sender` gets the receipt, and a raise affiliates it. The caller holds the user's lock.
     async fn alert(&self, work: &mut Work, sender: &Client, request: &AlertRequest) -> Result<(), Failure>;
 }

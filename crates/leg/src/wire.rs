@@ -1,7 +1,7 @@
 //! The SIP legs from a participating to a controlling function in another process
-//! (TS 24.379 12.1.2.1 and 9.2.2.2.6).
+//! (TS 24.379 12.1.2.1, 9.2.2.2.6 and 9.2.2.2.7).
 
-use mcalert_bodies::{Affiliation, Info, Kind, Presence, Tuple};
+use mcalert_bodies::{Affiliation, Filter, Info, Kind, Presence, Tuple};
 use mcalert_delivery::CLIENT_HEADER;
 use mcalert_model::{ClientId, GroupId, Position, Service, UserId};
 use mcalert_sip::{Part, Request, Response};
@@ -13,6 +13,9 @@ use crate::{Action, AlertRequest, Answer, Call, FOREVER, Failure, letters};
 /// Local extension, in Supported: this participating function takes one notice per client, and
 /// returns that client's own answer. Without it a user gets one notice, as the standard has it.
 const RELAY: &str = "mcalert-relay";
+
+/// Our tag is the start of the Call-ID.
+const TAG_DIGITS: usize = 8;
 
 /// The two ends of a leg, and the user that it is about.
 #[derive(Clone, Copy)]
@@ -63,7 +66,7 @@ impl Leg<'_> {
     pub fn repeatable(&self, method: &str, key: Uuid) -> Request {
         let key = key.simple().to_string();
         let start = Request::new(method, self.controlling_psi)
-            .with_header("From", format!("<{}>;tag={}", self.participating_psi, &key[..8]))
+            .with_header("From", format!("<{}>;tag={}", self.participating_psi, &key[..TAG_DIGITS]))
             .with_header("Call-ID", &key)
             .with_header("CSeq", format!("1 {method}"))
             .with_header("Supported", RELAY);
@@ -103,6 +106,28 @@ impl Leg<'_> {
         };
         newcomers.iter().fold(request, named).with_parts(&parts)
     }
+
+    /// A subscription to the user's clients in the group. Its Contact is the PSI, so that any replica
+    /// can take the NOTIFYs.
+    pub fn subscription(&self, key: Uuid, group: &GroupId) -> Request {
+        let filter = Filter { tuple_ids: vec![self.user.to_string()] };
+        let parts = [
+            letters::info_part(self.service, &self.info(group)),
+            Part::new(Kind::Filter.content_type(), filter.to_xml(self.service)),
+        ];
+        self.repeatable("SUBSCRIBE", key)
+            .with_header("Contact", format!("<{}>", self.participating_psi))
+            .with_header("Event", "presence")
+            .with_header("Accept", Kind::Presence.content_type())
+            .with_header("Expires", FOREVER)
+            .with_parts(&parts)
+    }
+}
+
+/// The key of the [`Leg::subscription`] that a NOTIFY belongs to.
+pub fn key_of_dialog(notify: &Request) -> Option<Uuid> {
+    let (call_id, tag) = (notify.call_id()?, notify.to_tag()?);
+    call_id.parse().ok().filter(|_| call_id.get(..TAG_DIGITS) == Some(tag))
 }
 
 /// Whether the sending participating function returns each client's own answer.

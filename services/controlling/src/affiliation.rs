@@ -1,7 +1,9 @@
 //! A group's clients (TS 24.379 9.2.2.3), and late entry into its active alerts (12.1.3.4).
 
+use mcalert_bodies::{Affiliation, Presence, Tuple};
 use mcalert_delivery::Work;
 use mcalert_model::{ClientId, GroupId, Service, UserId};
+use mcalert_notifier::{Document, NEVER, Source, View, Watch};
 use mcalert_store::{Client, Json, Lock, Result, Tx, sql};
 
 use crate::{ControllingFunction, facts::Alert};
@@ -19,10 +21,40 @@ pub(crate) async fn eligible(
     tx.column(sql!(query, service, user, groups)).await
 }
 
-pub(crate) async fn leave(tx: &mut Tx, client: &Client, groups: &[GroupId]) -> Result<Vec<GroupId>> {
-    let query = "DELETE FROM group_clients WHERE service = $1 AND group_id = ANY($2) AND client = $3";
-    tx.run(sql!(query, client.service, groups, client.key)).await?;
-    Ok(groups.to_vec())
+/// A participating function sees the clients that it has published for one user (TS 24.379 9.2.2.3.5).
+impl Source for ControllingFunction {
+    const ROLE: &'static str = "controlling";
+
+    fn addresses(&self, service: Service) -> (String, String) {
+        let psi = self.context.settings.controlling_psi(service);
+        (psi.clone(), psi)
+    }
+
+    async fn view(&self, tx: &mut Tx, watch: &Watch) -> Result<View> {
+        let Watch { service, user, group: Some(group), subscriber, .. } = watch else {
+            return Ok(View::Forbidden);
+        };
+        let query = "
+            SELECT DISTINCT client_id FROM group_clients g
+            WHERE service = $1 AND user_id = $2 AND group_id = $3 AND client_id <> ''
+              AND (SELECT identity FROM clients WHERE id = g.client) = (SELECT identity FROM clients WHERE id = $4)
+            ORDER BY 1";
+        let clients: Vec<ClientId> = tx.column(sql!(query, service, user, group, subscriber)).await?;
+        let gone =
+            clients.is_empty() && eligible(tx, *service, user, std::slice::from_ref(group)).await?.is_empty();
+        let entry = |client| Affiliation { client: Some(client), expires: NEVER, ..Affiliation::default() };
+        let tuple = Tuple {
+            id: user.to_string(),
+            affiliations: clients.into_iter().map(entry).collect(),
+            aliases: Vec::new(),
+        };
+        let document = Document::Presence(Presence {
+            entity: group.to_string(),
+            tuples: vec![tuple],
+            ..Presence::default()
+        });
+        Ok(if gone { View::Gone(document) } else { View::Current(document) })
+    }
 }
 
 impl ControllingFunction {

@@ -11,20 +11,29 @@ mod operator;
 mod rules;
 mod sip;
 
+use std::sync::Arc;
+
 use mcalert_delivery::Work;
 use mcalert_leg::{AlertRequest, Context, Controlling, Failure};
 use mcalert_model::{GroupId, Service, UserId};
+use mcalert_notifier::Notifier;
 use mcalert_store::{Client, Result};
 
 pub use operator::{OperatorCancel, OperatorRaise, Raised};
 
 pub struct ControllingFunction {
     context: Context,
+    notifier: Notifier,
 }
 
 impl ControllingFunction {
     pub fn new(context: Context) -> Self {
-        Self { context }
+        Self { notifier: Notifier::new(context.clone()), context }
+    }
+
+    /// Keeps subscribed participating functions informed, for ever.
+    pub async fn keep_notifying(self: Arc<Self>) {
+        self.notifier.run(&*self).await;
     }
 }
 
@@ -42,10 +51,6 @@ impl Controlling for ControllingFunction {
 
     async fn join(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<()> {
         self.affiliate(work, client, client.client_id.as_slice(), groups).await
-    }
-
-    async fn leave(&self, work: &mut Work, client: &Client, groups: &[GroupId]) -> Result<Vec<GroupId>> {
-        affiliation::leave(work, client, groups).await
     }
 
     async fn alert(&self, work: &mut Work, sender: &Client, request: &AlertRequest) -> Result<(), Failure> {

@@ -4,6 +4,7 @@ use mcalert_bodies::{Info, Kind, Presence};
 use mcalert_delivery::Work;
 use mcalert_leg::{Action, AlertRequest, Answer, Call, FOREVER, Failure, Reply, wire};
 use mcalert_model::{ClientId, GroupId, PublicId, Service, UserId};
+use mcalert_notifier::{Echo, Package, Watch};
 use mcalert_store::{Client, ClientKey, Lane, Lock, Result, Route, sql};
 
 use crate::{ControllingFunction, affiliation};
@@ -23,11 +24,12 @@ impl ControllingFunction {
         match call.request.method() {
             "MESSAGE" => self.message(call).await,
             "PUBLISH" if call.event() == "presence" => self.publish(call).await,
+            "SUBSCRIBE" if call.event() == "presence" => self.subscribe(call).await,
             "PUBLISH" | "SUBSCRIBE" => Err(Answer::explained(489, "unknown event package")
                 .with_header("Allow-Events", "presence")
                 .into()),
             _ => Err(Answer::refusal(405, "not a method for the controlling function")
-                .with_header("Allow", "MESSAGE, PUBLISH, OPTIONS")
+                .with_header("Allow", "MESSAGE, PUBLISH, SUBSCRIBE, OPTIONS")
                 .into()),
         }
     }
@@ -67,7 +69,9 @@ impl ControllingFunction {
             AlertRequest { group: from.group.clone(), client_id, unverified: from.info.unverified, action };
         let mut work = self.context.begin(Lane::Alert, call).await?;
         work.lock(Lock::User(from.service, &from.user)).await?;
-        let sender = from.address(&mut work, request.client_id.as_ref()).await?;
+        // An unverified sender has no binding that its client ID could be looked up by.
+        let device = request.client_id.as_ref().filter(|_| !request.unverified);
+        let sender = from.address(&mut work, device).await?;
         self.raise_or_cancel(&mut work, &sender, &request).await?;
         self.context.finish(work, call, self.ok(from.service)).await
     }
@@ -80,12 +84,11 @@ impl ControllingFunction {
         let presence = call.body(Kind::Presence, Presence::parse)?;
         let mut work = self.context.begin(Lane::Signalling, call).await?;
         work.lock(Lock::User(*service, user)).await?;
-        let groups = std::slice::from_ref(group);
-        if holds && affiliation::eligible(&mut work, *service, user, groups).await?.is_empty() {
-            return Err(
-                Answer::refusal(403, format!("{group} does not exist, or {user} is not a member")).into()
-            );
+        if holds {
+            from.check_member(&mut work).await?;
         }
+        let echo =
+            Echo { p_id: presence.as_ref().and_then(|presence| presence.p_id.clone()), ..Echo::default() };
         let tuples = presence
             .filter(|presence| presence.entity.parse().as_ref() == Ok(group))
             .map(|presence| presence.tuples);
@@ -99,12 +102,36 @@ impl ControllingFunction {
         };
         if let Some(wanted) = wanted {
             self.replace_clients(&mut work, &from, &wanted, &wire::named_clients(call.request)).await?;
+            mcalert_notifier::announce(&mut work, *service, Package::Group, user, Some(group), &echo).await?;
         }
         let answer = self
             .ok(*service)
             .with_header("Expires", if holds { FOREVER } else { 0 })
             .with_header("SIP-ETag", call.key().simple());
-        self.context.finish(work, call, answer).await
+        self.context.finish(work, call, answer).await.inspect(|_| self.notifier.wake())
+    }
+
+    /// Lets a participating function follow its user's clients in a group (TS 24.379 9.2.2.3.4).
+    async fn subscribe(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        if call.request.to_tag().is_some() {
+            return self.notifier.refresh(self, call).await;
+        }
+        let from = self.forwarded(call)?;
+        call.holds_forever()?;
+        let mut work = self.context.begin(Lane::Signalling, call).await?;
+        work.lock(Lock::User(from.service, &from.user)).await?;
+        from.check_member(&mut work).await?;
+        let subscriber = from.address(&mut work, None).await?.key;
+        let Forwarded { service, user, group, .. } = from;
+        let watch = Watch {
+            service,
+            package: Package::Group,
+            subscriber,
+            user,
+            group: Some(group),
+            tuples: Vec::new(),
+        };
+        self.notifier.subscribe(self, work, call, watch).await
     }
 
     async fn replace_clients(
@@ -147,6 +174,15 @@ impl ControllingFunction {
 }
 
 impl Forwarded {
+    async fn check_member(&self, work: &mut Work) -> Result<(), Failure> {
+        let Self { service, user, group, .. } = self;
+        if affiliation::eligible(work, *service, user, std::slice::from_ref(group)).await?.is_empty() {
+            let reason = format!("{group} does not exist or is disabled, or {user} is not a member");
+            return Err(Answer::refusal(403, reason).into());
+        }
+        Ok(())
+    }
+
     /// Where this user's notices go: to one client where the other function relays, else to the user.
     async fn address(&self, work: &mut Work, device: Option<&ClientId>) -> Result<Client> {
         let device = device.filter(|_| self.relays);

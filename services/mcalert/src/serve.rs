@@ -99,6 +99,9 @@ async fn serve(
     let mut tasks = JoinSet::new();
     let controlling =
         settings.has_role(Role::Controlling).then(|| Arc::new(ControllingFunction::new(context.clone())));
+    if let Some(function) = &controlling {
+        tasks.spawn(function.clone().keep_notifying());
+    }
     let local = controlling.clone().map(|function| function as Arc<dyn Controlling>);
     let participating =
         verifier.map(|verifier| ParticipatingFunction::start(context.clone(), verifier, local, &mut tasks));

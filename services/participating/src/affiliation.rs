@@ -3,16 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use mcalert_bodies::{Kind, Presence};
 use mcalert_delivery::Work;
-use mcalert_leg::{Answer, Call, FOREVER, Failure, Reply};
-use mcalert_model::{ClientId, GroupId, Service, UserId};
-use mcalert_store::{Client, Lane, Lock, Result, Tx, sql};
+use mcalert_directory::User;
+use mcalert_model::{GroupId, Service};
+use mcalert_store::{Client, Result, Tx, sql};
 
-use crate::{
-    ParticipatingFunction,
-    binding::{self, Binding},
-};
+use crate::{ParticipatingFunction, alias, binding::Binding};
 
 /// N2 for a user whose entry gives none, and the most that an entry can give.
 const MAX_AFFILIATIONS: u32 = 1000;
@@ -71,47 +67,6 @@ impl Held {
 }
 
 impl ParticipatingFunction {
-    pub(crate) async fn publish_affiliations(&self, call: &Call<'_>) -> Result<Reply, Failure> {
-        let (service, info) = (call.service()?, call.info()?);
-        let presence = call.body(Kind::Presence, Presence::parse)?;
-        let served = Call::id::<UserId>("request-uri", info.request_uri.as_deref())?;
-        let tuple = presence.as_ref().and_then(|presence| presence.tuples.first());
-        let client_id = tuple.and_then(|tuple| tuple.id.parse::<ClientId>().ok()).or(info.client_id);
-
-        let mut work = self.context.begin(Lane::Signalling, call).await?;
-        let sender = binding::sender(&mut work, call, client_id.as_ref(), served.as_ref()).await?;
-        let user = &sender.client.user;
-        if served.is_some_and(|served| served != *user) {
-            return Err(
-                Answer::refusal(403, format!("{user} may not change another user's affiliations")).into()
-            );
-        }
-        let holds = call.holds_forever()?;
-        let wanted: Option<Vec<_>> = match &presence {
-            Some(presence) if presence.about_aliases || presence.entity.parse().as_ref() != Ok(user) => None,
-            _ if !holds => Some(Vec::new()),
-            Some(_) => Some(
-                tuple
-                    .iter()
-                    .flat_map(|tuple| &tuple.affiliations)
-                    .filter_map(|entry| entry.group.clone())
-                    .collect(),
-            ),
-            None => None,
-        };
-        if let Some(wanted) = wanted {
-            work.lock(Lock::User(service, user)).await?;
-            self.replace_affiliations(&mut work, &sender, &wanted).await?;
-        }
-        let answer = self
-            .ok(service)
-            .with_header("Expires", if holds { FOREVER } else { 0 })
-            .with_header("SIP-ETag", call.key().simple());
-        let reply = self.context.finish(work, call, answer).await?;
-        self.publish_now(service, user).await;
-        Ok(reply)
-    }
-
     /// The caller holds the user's lock, as for every change below.
     pub(crate) async fn held(
         &self,
@@ -138,61 +93,58 @@ impl ParticipatingFunction {
         }
     }
 
-    /// Makes `wanted` the client's whole set, as far as membership and N2 allow.
-    async fn replace_affiliations(
+    /// Makes `wanted` the client's whole set, as far as membership, N2 and the user's aliases allow.
+    pub(crate) async fn replace_affiliations(
         &self,
         work: &mut Work,
-        binding: &Binding,
+        client: &Client,
+        profile: &User,
         wanted: &[GroupId],
     ) -> Result<()> {
-        let client = &binding.client;
         let (mut held, hosted) = self.held(work, client, wanted).await?;
         let keep: BTreeSet<_> = wanted.iter().collect();
-        let unwanted: Vec<_> = held.own.iter().filter(|held| !keep.contains(&held.group)).cloned().collect();
-        if !unwanted.is_empty() {
-            let (here, mut left) = split(&unwanted);
-            if let Some(local) = self.local.as_ref().filter(|_| !here.is_empty()) {
-                left.append(&mut local.leave(work, client, &here).await?);
-            }
-            work.run(sql!(
-                "DELETE FROM affiliations WHERE client = $1 AND group_id = ANY($2)",
-                client.key,
-                left
-            ))
-            .await?;
-            held.own.retain(|held| !left.contains(&held.group));
+        let mut leaving = Vec::from_iter(held.own.iter().map(|held| held.group.clone()));
+        leaving.retain(|group| !keep.contains(group));
+        if !leaving.is_empty() {
+            let staying = alias::must_stay(work, client, &leaving).await?;
+            leaving.retain(|group| !staying.contains(group));
+            // Triggers end the controlling function's half, or owe it a publication.
+            let query = "DELETE FROM affiliations WHERE client = $1 AND group_id = ANY($2)";
+            work.run(sql!(query, client.key, leaving)).await?;
+            held.own.retain(|held| !leaving.contains(&held.group));
         }
-        let new = self.admissible(work, binding, &held, hosted).await?;
+        let new = self.admissible(work, client, profile, &held, hosted).await?;
         self.join(work, client, &new).await
     }
 
     /// Adds the profile's groups. The client has just started, so it hears of the alerts in all its groups.
     pub(crate) async fn affiliate_implicitly(&self, work: &mut Work, binding: &Binding) -> Result<()> {
-        let (held, hosted) = self.held(work, &binding.client, &binding.profile.implicit_affiliations).await?;
-        let new = self.admissible(work, binding, &held, hosted).await?;
-        self.join(work, &binding.client, &[held.own, new].concat()).await
+        let Binding { client, profile, .. } = binding;
+        let (held, hosted) = self.held(work, client, &profile.implicit_affiliations).await?;
+        let new = self.admissible(work, client, profile, &held, hosted).await?;
+        self.join(work, client, &[held.own, new].concat()).await
     }
 
     /// Groups that would be refused are left out first, so that they use up none of N2.
-    async fn admissible(
+    pub(crate) async fn admissible(
         &self,
         work: &mut Work,
-        binding: &Binding,
+        client: &Client,
+        profile: &User,
         held: &Held,
         mut wanted: Vec<Hosted>,
     ) -> Result<Vec<Hosted>> {
         wanted.retain(|wanted| !held.has(&wanted.group));
         let (here, _) = split(&wanted);
         if let Some(local) = self.local.as_ref().filter(|_| !here.is_empty()) {
-            let eligible = BTreeSet::from_iter(
-                local.eligible(work, binding.client.service, &binding.client.user, &here).await?,
-            );
+            let eligible =
+                BTreeSet::from_iter(local.eligible(work, client.service, &client.user, &here).await?);
             wanted.retain(|wanted| wanted.psi.is_some() || eligible.contains(&wanted.group));
         }
-        Ok(held.admit(wanted, binding.profile.max_affiliations))
+        Ok(held.admit(wanted, profile.max_affiliations))
     }
 
-    async fn join(&self, work: &mut Work, client: &Client, groups: &[Hosted]) -> Result<()> {
+    pub(crate) async fn join(&self, work: &mut Work, client: &Client, groups: &[Hosted]) -> Result<()> {
         if groups.is_empty() {
             return Ok(());
         }

@@ -49,7 +49,7 @@ impl ParticipatingFunction {
                 }
                 affiliation::store(&mut work, &client, &admitted).await?;
             }
-            raise.alias = None;
+            raise.alias = crate::alias::if_active(&mut work, &client, raise.alias.take()).await?;
             raise.position = location::for_alert(&mut work, &client, raise.position.take()).await?;
         }
         // Another function tells this user's clients apart by the ID, so there it must be the binding's.

@@ -8,13 +8,15 @@ use mcalert_store::{Lane, Lock, sql};
 use crate::{
     ParticipatingFunction,
     binding::{self, Candidate, Source},
+    subscription::keep_settings,
 };
 
 impl ParticipatingFunction {
     pub(crate) async fn publish_settings(&self, call: &Call<'_>) -> Result<Reply, Failure> {
         let (service, info) = (call.service()?, call.info()?);
         let settings = call.body(Kind::Settings, PocSettings::parse)?;
-        let client_id = info.client_id.clone().or(settings.and_then(|settings| settings.client_id));
+        let client_id =
+            info.client_id.clone().or(settings.as_ref().and_then(|settings| settings.client_id.clone()));
         let expires = call.expires()?.unwrap_or(FOREVER).min(FOREVER);
         let expires_s = (expires < FOREVER).then_some(expires as f64);
         let user = match &info.access_token {
@@ -51,9 +53,17 @@ impl ParticipatingFunction {
             let devices = self
                 .bind(
                     &mut work,
-                    Candidate { service, user: user.clone(), client_id, address, identities, source },
+                    Candidate {
+                        service,
+                        user: user.clone(),
+                        client_id: client_id.clone(),
+                        address,
+                        identities,
+                        source,
+                    },
                 )
                 .await?;
+            keep_settings(&mut work, service, &user, Some(&client_id), settings.as_ref()).await?;
             let reply = self.context.finish(work, call, with_devices(answer, service, devices)).await?;
             self.publish_now(service, &user).await;
             return Ok(reply);
@@ -73,6 +83,9 @@ impl ParticipatingFunction {
             Some(binding) => {
                 let query = "UPDATE bindings SET settings_etag = $2, expires_at = now() + make_interval(secs => $3) WHERE client = $1";
                 work.run(sql!(query, binding.client.key, etag, expires_s)).await?;
+                let client = &binding.client;
+                keep_settings(&mut work, service, &client.user, client.client_id.as_ref(), settings.as_ref())
+                    .await?;
             }
             None if expires == 0 => answer.headers.retain(|(name, _)| name != "SIP-ETag"),
             None => {

@@ -3,30 +3,35 @@
 
 mod affiliation;
 mod alert;
+mod alias;
 mod authorisation;
 mod binding;
+mod command;
+mod confirmation;
 mod location;
+mod moving;
 mod peers;
+mod publication;
 mod registration;
 mod remote;
+mod subscription;
 mod terminating;
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use mcalert_auth::Verifier;
+use mcalert_bodies::{AffiliationCommand, Kind};
 use mcalert_leg::{Action, Answer, Call, Context, Controlling, Failure, Reply, wire};
 use mcalert_model::Service;
+use mcalert_notifier::Notifier;
 use tokio::task::JoinSet;
 
 pub struct ParticipatingFunction {
-    this: Weak<Self>,
     context: Context,
     verifier: Verifier,
     /// The controlling function, when it is in this process.
     local: Option<Arc<dyn Controlling>>,
+    notifier: Notifier,
     peers: peers::Peers,
     relay: terminating::Relay,
     publications: tokio::sync::Notify,
@@ -42,8 +47,8 @@ impl ParticipatingFunction {
     ) -> Arc<Self> {
         let peers = peers::Peers::new(&context.settings);
         let relay = terminating::Relay::start(context.db.clone(), tasks);
-        let this = Arc::new_cyclic(|this| Self {
-            this: this.clone(),
+        let this = Arc::new(Self {
+            notifier: Notifier::new(context.clone()),
             context,
             verifier,
             local,
@@ -57,7 +62,15 @@ impl ParticipatingFunction {
         this.repeat(tasks, "reading controlling PSIs", Duration::from_millis(500), |this| async move {
             this.peers.refresh(&this.context.db).await
         });
+        this.repeat(tasks, "moving affiliations", Duration::from_millis(500), |this| async move {
+            this.follow_moved_groups().await
+        });
+        this.repeat(tasks, "renewing affiliations", Duration::from_secs(1), |this| async move {
+            this.renew_affiliations().await
+        });
         tasks.spawn(this.clone().keep_publishing());
+        let source = this.clone();
+        tasks.spawn(async move { source.notifier.run(&*source).await });
         this
     }
 
@@ -67,9 +80,13 @@ impl ParticipatingFunction {
             "REGISTER" => self.register(call).await,
             "PUBLISH" => match call.event().as_str() {
                 "poc-settings" => self.publish_settings(call).await,
-                "presence" => self.publish_affiliations(call).await,
+                "presence" => self.publish_presence(call).await,
                 _ => Err(unknown_event()),
             },
+            "SUBSCRIBE" if matches!(&*call.event(), "presence" | "poc-settings") => {
+                self.subscribe(call).await
+            }
+            "NOTIFY" if call.event() == "presence" => self.take_notify(call).await,
             _ => Err(unknown_event()),
         }
     }
@@ -82,6 +99,12 @@ impl ParticipatingFunction {
             return self.terminate(call).await;
         }
         let info = call.info()?;
+        if info.alert.is_none()
+            && let Some(command) =
+                call.body(Kind::AffiliationCommand(call.service()?), AffiliationCommand::parse)?
+        {
+            return self.relay_command(call, &info, command).await;
+        }
         match Action::of(&info, || wire::position(call)) {
             Some(action) => self.alert(call, &info, action).await,
             None => Err(wire::other_message(call)),

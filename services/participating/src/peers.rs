@@ -1,6 +1,9 @@
 //! The controlling functions whose notices are believed.
 
-use std::collections::HashSet;
+use std::{
+    collections::{HashMap, HashSet},
+    time::Instant,
+};
 
 use mcalert_model::{PublicId, Service};
 use mcalert_settings::Settings;
@@ -12,8 +15,8 @@ use crate::ParticipatingFunction;
 pub(crate) struct Peers {
     /// From the settings: believed about any group.
     configured: HashSet<PublicId>,
-    /// Named by groups in the directory: each believed about its own groups.
-    named: RwLock<HashSet<PublicId>>,
+    /// Named by groups in the directory: each believed about its own groups. With when it was last seen there.
+    named: RwLock<HashMap<PublicId, Instant>>,
 }
 
 impl Peers {
@@ -34,13 +37,16 @@ impl Peers {
 
     /// A group's PSI is believed from its first use, without waiting for the next refresh.
     pub(crate) fn note(&self, psi: &str) {
-        self.named.write().extend(psi.parse());
+        self.named.write().extend(psi.parse().map(|psi| (psi, Instant::now())));
     }
 
     pub(crate) async fn refresh(&self, db: &Db) -> Result<bool> {
         let query = "SELECT DISTINCT entry->>'controlling_psi' FROM groups WHERE entry->>'controlling_psi' IS NOT NULL";
+        let began = Instant::now();
         let psis: Vec<String> = db.begin(Lane::Background).await?.column(sql!(query)).await?;
-        *self.named.write() = psis.iter().filter_map(|psi| psi.parse().ok()).collect();
+        psis.iter().for_each(|psi| self.note(psi));
+        // One that was noted while the query ran may be newer than its result.
+        self.named.write().retain(|_, seen| *seen >= began);
         Ok(false)
     }
 }
@@ -49,6 +55,6 @@ impl ParticipatingFunction {
     /// Whether a request with these asserted identities comes from a controlling function, not a client.
     pub fn is_controlling_function(&self, asserted: &[PublicId]) -> bool {
         let named = self.peers.named.read();
-        self.peers.is_configured(asserted) || asserted.iter().any(|identity| named.contains(identity))
+        self.peers.is_configured(asserted) || asserted.iter().any(|identity| named.contains_key(identity))
     }
 }

@@ -5,18 +5,24 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use mcalert_leg::{Answer, wire};
+use mcalert_leg::wire;
 use mcalert_model::{ClientId, GroupId, Service, UserId};
-use mcalert_store::{Client, Lane, Lock, Result, Tx, sql};
+use mcalert_sip::Request;
+use mcalert_store::{Client, Lane, Lock, Result, Statement, Tx, sql};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use uuid::Uuid;
 
-use crate::ParticipatingFunction;
+use crate::{ParticipatingFunction, confirmation};
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long a claim lasts, and so how long a dead replica can delay a publication.
-const CLAIM: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(4);
-const IN_FLIGHT: usize = 256;
+const CLAIM: Duration = Duration::from_secs(10);
+/// Less than a claim, so that the answer is recorded before another replica publishes.
+const PATIENCE: Duration = Duration::from_secs(8);
+const IN_FLIGHT: usize = 64;
 
 #[derive(sqlx::FromRow)]
 struct Publication {
@@ -29,16 +35,13 @@ struct Publication {
     clients: Vec<ClientId>,
 }
 
-macro_rules! claim {
-    ($which:literal) => {
-        concat!(
-            "UPDATE unpublished_affiliations u SET due_at = clock_timestamp() + make_interval(secs => $1)
-             WHERE ctid = ANY(ARRAY(
-                 SELECT ctid FROM unpublished_affiliations WHERE due_at <= clock_timestamp() ", $which, "
-                 FOR UPDATE SKIP LOCKED))
-             RETURNING u.*, ARRAY(
-                 SELECT (SELECT client_id FROM bindings WHERE client = a.client) FROM affiliations a
-                 WHERE a.service = u.service AND a.user_id = u.user_id AND a.group_id = u.group_id) AS clients"
+/// A statement on the rows of one publication. Its own parameters start at `$5`.
+macro_rules! about {
+    ($publication:expr, $start:literal, $end:literal $(, $parameter:expr)*) => {
+        sql!(
+            concat!($start, " WHERE service = $1 AND user_id = $2 AND group_id = $3 AND controlling_psi = $4 ", $end),
+            $publication.service, $publication.user_id, $publication.group_id, $publication.controlling_psi
+            $(, $parameter)*
         )
     };
 }
@@ -48,7 +51,7 @@ pub(crate) async fn introduce(tx: &mut Tx, client: &Client, groups: &[GroupId]) 
     let query = "
         INSERT INTO unpublished_affiliations AS u (service, user_id, group_id, controlling_psi, newcomers)
         SELECT service, user_id, group_id, controlling_psi, ARRAY[$3] FROM affiliations WHERE client = $1 AND group_id = ANY($2)
-        ON CONFLICT (service, user_id, group_id) DO UPDATE
+        ON CONFLICT (service, user_id, group_id, controlling_psi) DO UPDATE
         SET version = u.version + 1, newcomers = array_remove(u.newcomers, $3) || $3";
     tx.run(sql!(query, client.key, groups, client.client_id)).await
 }
@@ -57,7 +60,7 @@ pub(crate) async fn introduce(tx: &mut Tx, client: &Client, groups: &[GroupId]) 
 pub(crate) async fn hold_back(tx: &mut Tx, client: &Client, group: &GroupId) -> Result<()> {
     let query = "
         UPDATE unpublished_affiliations SET due_at = now() + make_interval(secs => $4), attempts = -1
-        WHERE service = $1 AND user_id = $2 AND group_id = $3 AND version = 0";
+        WHERE service = $1 AND user_id = $2 AND group_id = $3 AND version = 0 AND due_at <= now()";
     tx.run(sql!(query, client.service, client.user, group, CLAIM.as_secs_f64())).await
 }
 
@@ -68,138 +71,166 @@ pub(crate) async fn release(tx: &mut Tx, client: &Client, group: &GroupId) -> Re
     tx.run(sql!(query, client.service, client.user, group)).await
 }
 
+/// Whether a request that got this answer may succeed when it is made again.
+pub(crate) fn is_passing(status: u16) -> bool {
+    matches!(status, 408 | 480 | 500..=599)
+}
+
 impl ParticipatingFunction {
     pub(crate) async fn keep_publishing(self: Arc<Self>) {
-        let mut running = FuturesUnordered::new();
+        let mut running = JoinSet::new();
         loop {
-            let room = (IN_FLIGHT - running.len()) as i64;
-            let due = self.claim(sql!(claim!("ORDER BY due_at LIMIT $2"), CLAIM.as_secs_f64(), room)).await;
-            let full = due.len() as i64 == room;
-            running.extend(due.into_iter().map(|publication| {
-                let this = self.clone();
-                tokio::spawn(async move { this.publish(publication).await })
-            }));
+            while running.try_join_next().is_some() {}
+            let room = IN_FLIGHT - running.len();
+            // A failure leaves the rows for a later round; the lease reports a database that is down.
+            let claimed = self.claim(room).await;
+            let due =
+                claimed.inspect_err(|error| tracing::debug!(%error, "cannot claim affiliations to publish"));
+            let due = due.unwrap_or_default();
+            let full = due.len() == room;
+            for publication in due {
+                running.spawn(self.clone().publish(publication));
+            }
             if full {
-                while running.len() > IN_FLIGHT / 2 && running.next().await.is_some() {}
+                while running.len() > IN_FLIGHT / 2 && running.join_next().await.is_some() {}
             } else {
-                tokio::time::timeout(POLL, self.publications.notified()).await.ok();
-                while let Some(Some(_)) = futures_util::FutureExt::now_or_never(running.next()) {}
+                timeout(POLL, self.publications.notified()).await.ok();
             }
         }
     }
 
-    /// Publishes what a request has just changed, and waits a moment for it. Local choice: a 200 then
-    /// normally means that the next alert will reach the client, as it does in one process.
+    /// Passes on what a request has just changed, and waits a moment for the controlling functions.
+    /// Local choice: a 200 then normally means that the next alert will reach the client, as it does
+    /// in one process.
     pub(crate) async fn publish_now(&self, service: Service, user: &UserId) {
-        if self.local.is_some() && !self.peers.any_named() {
-            return;
+        if self.local.is_none() || self.peers.any_named() {
+            self.publications.notify_one();
+            let published = async {
+                let mut pause = Duration::from_millis(5);
+                while self.is_publishing(service, user).await.unwrap_or(false) {
+                    sleep(pause).await;
+                    pause = POLL.min(pause * 3 / 2);
+                }
+            };
+            timeout(self.context.settings.database.deadline / 4, published).await.ok();
         }
-        let publish = async {
-            loop {
-                let due = self
-                    .claim(sql!(
-                        claim!("AND service = $2 AND user_id = $3"),
-                        CLAIM.as_secs_f64(),
-                        service,
-                        user
-                    ))
-                    .await;
-                let Some(this) = self.this.upgrade() else { return };
-                for task in Vec::from_iter(due.into_iter().map(|publication| {
-                    let this = this.clone();
-                    tokio::spawn(async move { this.publish(publication).await })
-                })) {
-                    task.await.ok();
-                }
-                // The background task, or another replica, may have claimed it first.
-                if !self.is_publishing(service, user).await.unwrap_or(false) {
-                    return;
-                }
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        };
-        tokio::time::timeout(self.context.settings.database.deadline / 4, publish).await.ok();
+        self.notifier.wake();
     }
 
     async fn is_publishing(&self, service: Service, user: &UserId) -> Result<bool> {
         let query = "SELECT true FROM unpublished_affiliations WHERE service = $1 AND user_id = $2 AND attempts = 0 LIMIT 1";
-        Ok(self
-            .context
-            .db
-            .begin(Lane::Signalling)
-            .await?
-            .maybe::<(bool,)>(sql!(query, service, user))
-            .await?
-            .is_some())
+        let mut tx = self.context.db.begin(Lane::Signalling).await?;
+        Ok(tx.maybe::<(bool,)>(sql!(query, service, user)).await?.is_some())
     }
 
-    /// A failure leaves the rows for a later round; the lease reports a database that is down.
-    async fn claim(&self, statement: mcalert_store::Statement) -> Vec<Publication> {
-        let claimed = async {
-            let mut tx = self.context.db.begin(Lane::Signalling).await?;
-            let due = tx.all(statement).await?;
-            tx.commit().await.map(|()| due)
-        };
-        claimed
-            .await
-            .inspect_err(|error| tracing::debug!(%error, "cannot claim affiliations to publish"))
-            .unwrap_or_default()
+    async fn claim(&self, room: usize) -> Result<Vec<Publication>> {
+        let query = "
+            UPDATE unpublished_affiliations u
+            SET due_at = clock_timestamp() + make_interval(secs => $1), attempts = greatest(attempts, 0)
+            WHERE ctid = ANY(ARRAY(
+                SELECT ctid FROM unpublished_affiliations WHERE due_at <= now() ORDER BY due_at LIMIT $2
+                FOR UPDATE SKIP LOCKED))
+            RETURNING u.*, ARRAY(
+                SELECT (SELECT client_id FROM bindings WHERE client = a.client) FROM affiliations a
+                WHERE (a.service, a.user_id, a.group_id) = (u.service, u.user_id, u.group_id)
+                  AND a.controlling_psi = u.controlling_psi) AS clients";
+        let mut tx = self.context.db.begin(Lane::Signalling).await?;
+        let due = tx.all(sql!(query, CLAIM.as_secs_f64(), room as i64)).await?;
+        tx.commit().await.map(|()| due)
     }
 
-    async fn publish(&self, publication: Publication) {
+    /// The status of a controlling function's answer.
+    pub(crate) async fn ask_briefly(&self, service: Service, request: Request) -> u16 {
+        timeout(PATIENCE, self.ask(service, request)).await.map_or(408, |answer| answer.status)
+    }
+
+    async fn publish(self: Arc<Self>, publication: Publication) {
         let Publication {
             service, user_id: user, group_id: group, controlling_psi, clients, newcomers, ..
         } = &publication;
         let participating_psi = &self.context.settings.participating_psi(*service);
         let leg = wire::Leg { service: *service, participating_psi, controlling_psi, user };
-        let asked =
-            tokio::time::timeout(PATIENCE, self.ask(*service, leg.affiliation(group, clients, newcomers)))
-                .await;
-        let answer = asked.unwrap_or_else(|_| Answer::refusal(504, "no answer"));
-        if !answer.is_success() {
-            tracing::warn!(%service, %user, %group, status = answer.status, "the controlling function did not take an affiliation");
+        let status = self.ask_briefly(*service, leg.affiliation(group, clients, newcomers)).await;
+        if status / 100 != 2 {
+            tracing::warn!(%service, %user, %group, status, "the controlling function did not take an affiliation");
         }
-        if let Err(error) = self.settle(&publication, answer.status).await {
+        let recorded = match self.settle(&leg, &publication, status).await {
+            Ok(Some(dialog)) => self.follow(&leg, group, dialog).await,
+            other => other.map(drop),
+        };
+        if let Err(error) = recorded {
             tracing::warn!(%error, %user, %group, "cannot record a published affiliation; it will be published again");
         }
     }
 
-    async fn settle(&self, publication: &Publication, status: u16) -> Result<()> {
-        let Publication { service, user_id: user, group_id: group, version, clients, .. } = publication;
+    /// Records the answer to a PUBLISH. Returns the dialog to subscribe in, if the affiliation stands.
+    async fn settle(
+        &self,
+        leg: &wire::Leg<'_>,
+        publication: &Publication,
+        status: u16,
+    ) -> Result<Option<Uuid>> {
+        let Publication { group_id: group, version, clients, .. } = publication;
         let mut tx = self.context.db.begin(Lane::Signalling).await?;
-        tx.lock(Lock::User(*service, user)).await?;
-        // Local choice: the clause ends the affiliation on any failure, so that a short outage
-        // would silently take members out of a group. Passing faults are retried instead.
-        if matches!(status, 408 | 480 | 500..=599) {
-            let query = "
-                UPDATE unpublished_affiliations
-                SET attempts = greatest(attempts, 0) + 1, due_at = now() + make_interval(secs => least(2 ^ least(attempts, 5), 30))
-                WHERE service = $1 AND user_id = $2 AND group_id = $3";
-            tx.run(sql!(query, service, user, group)).await?;
-            return tx.commit().await;
+        tx.lock(Lock::User(leg.service, leg.user)).await?;
+        let latest = about!(publication, "SELECT version FROM unpublished_affiliations", "FOR UPDATE");
+        let current = tx.column::<i64>(latest).await?.contains(version);
+        for statement in publication.consequences(status, current) {
+            tx.run(statement).await?;
         }
-        let query = "DELETE FROM unpublished_affiliations WHERE service = $1 AND user_id = $2 AND group_id = $3 AND version = $4 RETURNING true";
-        let current = tx.maybe::<(bool,)>(sql!(query, service, user, group, version)).await?.is_some();
-        if status / 100 == 2 {
-            let query = "
-                UPDATE affiliations a SET status = 'affiliated'
-                WHERE service = $1 AND user_id = $2 AND group_id = $3 AND status <> 'affiliated'
-                  AND (SELECT client_id FROM bindings WHERE client = a.client) = ANY($4)";
-            tx.run(sql!(query, service, user, group, clients)).await?;
-        } else if current {
-            for query in [
-                "DELETE FROM affiliations WHERE service = $1 AND user_id = $2 AND group_id = $3",
-                // The controlling function need not be told of what it refused.
-                "DELETE FROM unpublished_affiliations WHERE service = $1 AND user_id = $2 AND group_id = $3",
-            ] {
-                tx.run(sql!(query, service, user, group)).await?;
-            }
+        let mut dialog = None;
+        if current && status / 100 == 2 && !clients.is_empty() {
+            dialog = Some(confirmation::expect(&mut tx, leg, group).await?);
         }
+        tx.commit().await?;
+        self.notifier.wake();
         if !current {
-            let query = "UPDATE unpublished_affiliations SET due_at = now(), attempts = 0 WHERE service = $1 AND user_id = $2 AND group_id = $3";
-            tx.run(sql!(query, service, user, group)).await?;
             self.publications.notify_one();
         }
-        tx.commit().await
+        Ok(dialog)
+    }
+}
+
+impl Publication {
+    /// What an answer changes. The publication is `current` unless the user's clients changed meanwhile.
+    fn consequences(&self, status: u16, current: bool) -> Vec<Statement> {
+        // Local choice: the clause ends the affiliation on any failure, so that a short outage
+        // would silently take members out of a group. Passing faults are retried instead.
+        if is_passing(status) {
+            return vec![about!(
+                self,
+                "UPDATE unpublished_affiliations
+                 SET attempts = attempts + 1, due_at = now() + make_interval(secs => least(2 ^ least(attempts, 5), 30))",
+                ""
+            )];
+        }
+        let accepted = status / 100 == 2;
+        let mut statements = Vec::new();
+        if accepted {
+            statements.push(about!(
+                self,
+                "UPDATE affiliations a SET status = 'affiliated'",
+                "AND status <> 'affiliated' AND (SELECT client_id FROM bindings WHERE client = a.client) = ANY($5)",
+                self.clients
+            ));
+        }
+        if !current {
+            let told = if accepted { &self.newcomers[..] } else { &[] };
+            statements.push(about!(
+                self,
+                "UPDATE unpublished_affiliations
+                 SET due_at = now(), attempts = 0, newcomers = ARRAY(SELECT unnest(newcomers) EXCEPT SELECT unnest($5))",
+                "",
+                told
+            ));
+            return statements;
+        }
+        if !accepted || self.clients.is_empty() {
+            statements.push(about!(self, "DELETE FROM affiliations", ""));
+            statements.push(about!(self, "DELETE FROM published_affiliations", ""));
+        }
+        // Last, since the controlling function need not be told of what it refused.
+        statements.push(about!(self, "DELETE FROM unpublished_affiliations", ""));
+        statements
     }
 }

@@ -81,7 +81,7 @@ impl ParticipatingFunction {
         let user =
             user.ok_or_else(|| Answer::explained(400, "the info body names no user in request-uri"))?;
         if !self.peers.is_configured(&call.asserted) {
-            self.check_host(call, service, info.calling_group.as_ref()).await?;
+            self.check_host(call, service, &user, &info).await?;
         }
         let addresses = call.request.addresses("P-Asserted-Identity");
         let psi = crate::authorisation::reachable(&addresses).unwrap_or_default();
@@ -98,18 +98,23 @@ impl ParticipatingFunction {
         &self,
         call: &Call<'_>,
         service: Service,
-        group: Option<&GroupId>,
+        user: &UserId,
+        info: &Info,
     ) -> Result<(), Failure> {
-        let info = call.info()?;
-        if group.is_none() && (info.alert_received.is_some() || info.emergency_received.is_some()) {
-            // The standard's receipt names no group.
-            return Ok(());
-        }
+        // The standard's receipt names no group, so there any of the user's groups will do.
+        let any_group =
+            info.calling_group.is_none() && info.alert_received.or(info.emergency_received).is_some();
+        let query = "
+            SELECT entry->>'controlling_psi' FROM groups WHERE service = $1 AND id = $2
+            UNION SELECT controlling_psi FROM affiliations WHERE $4 AND service = $1 AND user_id = $3";
         let mut tx = self.context.db.begin_for(Lane::Alert, call.arrived).await?;
-        let query = "SELECT entry->>'controlling_psi' FROM groups WHERE service = $1 AND id = $2";
-        let host =
-            tx.column::<Option<String>>(sql!(query, service, group)).await?.into_iter().flatten().next();
-        if host.and_then(|psi| psi.parse::<PublicId>().ok()).is_some_and(|psi| call.asserted.contains(&psi)) {
+        let hosts: Vec<Option<String>> =
+            tx.column(sql!(query, service, info.calling_group, user, any_group)).await?;
+        if hosts
+            .iter()
+            .flatten()
+            .any(|psi| psi.parse::<PublicId>().is_ok_and(|psi| call.asserted.contains(&psi)))
+        {
             return Ok(());
         }
         Err(Answer::refusal(403, "P-Asserted-Identity is not the controlling function of this group").into())
@@ -121,24 +126,37 @@ impl ParticipatingFunction {
             Ok(None) => return Answer::refusal(404, "the client is not bound"),
             Err(answer) => return answer,
         };
+        Answer { status: self.hand_to(&identity, user, &letter, true).await, ..Answer::default() }
+    }
+
+    /// Sends a letter to a client once, and gives the status to pass back.
+    pub(crate) fn hand_to(
+        &self,
+        identity: &str,
+        user: &UserId,
+        letter: &Letter,
+        urgent: bool,
+    ) -> impl Future<Output = u16> + use<> {
         let Letter { method, headers, body, after_user, .. } = letter;
         let body =
-            [&body, &*mcalert_bodies::xml::escape(user.as_str()), &after_user.unwrap_or_default()].concat();
-        let (content_type, headers): (Vec<_>, Vec<_>) =
-            headers.into_iter().partition(|(name, _)| name == "Content-Type");
-        let request = headers.iter().fold(Request::new(&method, &identity), |request, (name, value)| {
-            request.with_header(name, value)
-        });
-        let request = request.with_body(content_type.first().map_or("", |(_, value)| value), body);
-        let status = match self.context.endpoint.request_urgent(request).await {
-            Ok(response) if response.status() / 100 == 2 => 200,
-            // A 503 would make the core shun this server.
-            Ok(response) if response.status() == 503 => 500,
-            Ok(response) => response.status(),
-            Err(SendError::Timeout) => 408,
-            Err(_) => 500,
-        };
-        Answer { status, ..Answer::default() }
+            [body, &*mcalert_bodies::xml::escape(user.as_str()), after_user.as_deref().unwrap_or_default()];
+        let request =
+            headers.iter().fold(Request::new(method, identity), |request, (name, value)| match &**name {
+                "Content-Type" => request.with_body(value, body.concat()),
+                _ => request.with_header(name, value),
+            });
+        let endpoint = self.context.endpoint.clone();
+        async move {
+            let sent =
+                if urgent { endpoint.request_urgent(request).await } else { endpoint.request(request).await };
+            match sent.map(|response| response.status()) {
+                Ok(200..=299) => 200,
+                Err(SendError::Timeout) => 408,
+                // A 503 would make the core shun this server.
+                Ok(503) | Err(_) => 500,
+                Ok(status) => status,
+            }
+        }
     }
 
     async fn store_and_deliver(
@@ -156,8 +174,15 @@ impl ParticipatingFunction {
             SELECT client, coalesce(client_id = $3, false),
                    EXISTS (SELECT FROM affiliations a WHERE a.client = b.client AND a.group_id = $4)
             FROM bindings b WHERE service = $1 AND user_id = $2";
-        let bound: Vec<(ClientKey, bool, bool)> =
+        let mut bound: Vec<(ClientKey, bool, bool)> =
             work.all(sql!(query, service, user, info.client_id, info.calling_group)).await?;
+        if bound.is_empty() && kind != Kind::Raise && self.is_unverified_group(info) {
+            // The sender of an unverified alert has an address but no binding.
+            let query = "
+                SELECT id, true, true FROM clients
+                WHERE service = $1 AND user_id = $2 AND client_id IS NULL AND route = 'direct'";
+            bound = work.all(sql!(query, service, user)).await?;
+        }
         if bound.is_empty() {
             return Err(Answer::refusal(404, format!("{user} has no service authorisation")).into());
         }
@@ -176,6 +201,10 @@ impl ParticipatingFunction {
             format!("terminating {service} {user} {receipt} {group} {}", owner.map_or("", UserId::as_str));
         work.owe(Notice { service, kind, topic, alert: None, letter, recipients }).await?;
         self.context.finish(work, call, self.ok(service)).await
+    }
+
+    fn is_unverified_group(&self, info: &Info) -> bool {
+        info.calling_group.is_some() && info.calling_group == self.context.settings.alerts.unverified_group
     }
 }
 

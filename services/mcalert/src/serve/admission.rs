@@ -18,7 +18,7 @@ const PER_SENDER: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Class {
     Alert,
-    /// Notices from another process, which wait for the client's answer.
+    /// Notices from another process and affiliation commands, which wait for the client's answer.
     Relay,
     Signalling,
     Report,
@@ -31,6 +31,7 @@ impl Class {
         match request.method() {
             "MESSAGE" if from_controlling_function => Self::Relay,
             "MESSAGE" if has("alert-ind") || has("emergency-ind") => Self::Alert,
+            "MESSAGE" if has("command-list") => Self::Relay,
             "MESSAGE" if has("ReportType") => Self::Report,
             // Names cannot be seen in UTF-16, and an alert must not be mistaken for less.
             "MESSAGE" if has("<\0") => Self::Alert,

@@ -1,0 +1,133 @@
+//! Answering SUBSCRIBE: a new subscription, a fetch, a refresh or the end (RFC 6665 4.2.1).
+
+use mcalert_bodies::{Filter, Kind};
+use mcalert_delivery::Work;
+use mcalert_leg::{Answer, Call, FOREVER, Failure, Reply};
+use mcalert_model::{PublicId, Service};
+use mcalert_store::{Json, Lane, Lock, sql};
+use uuid::Uuid;
+
+use crate::{Notifier, Source, Watch, dialog::Dialog};
+
+/// Seconds, when a SUBSCRIBE asks for no duration (RFC 3856 6.4).
+const DEFAULT_DURATION: u64 = 3600;
+const MAX_PER_SUBSCRIBER: i64 = 2048;
+/// A client that restarts leaves its dialogs behind, so the oldest of equal subscriptions give way.
+const MAX_EQUAL: i64 = 4;
+const MAX_TUPLES: usize = 64;
+
+impl Notifier {
+    /// Starts a subscription that the function has authorised, and commits. A filter in the request
+    /// replaces that of `watch`.
+    pub async fn subscribe<S: Source>(
+        &self,
+        source: &S,
+        mut work: Work,
+        call: &Call<'_>,
+        watch: Watch,
+    ) -> Result<Reply, Failure> {
+        let Watch { service, package, subscriber, user, group, tuples } = watch;
+        let (dialog, seconds, tuples) =
+            (Dialog::new(call.request)?, duration(call)?, filter(call)?.unwrap_or(tuples));
+        work.lock(Lock::Named(&format!("subscriber {}", subscriber.0))).await?;
+        let query = "
+            WITH crowded AS (
+                UPDATE subscriptions SET displaced = true, due_at = now() WHERE $7 AND id = ANY(ARRAY(
+                    SELECT id FROM subscriptions
+                    WHERE subscriber = $1 AND package = $2 AND user_id = $3 AND group_id IS NOT DISTINCT FROM $4
+                      AND tuples = $5 AND expires_at > now() AND NOT displaced
+                    ORDER BY created_at DESC OFFSET $6 - 1))
+            )
+            SELECT count(*) FROM subscriptions WHERE subscriber = $1";
+        let (held,): (i64,) =
+            work.one(sql!(query, subscriber, package, user, group, tuples, MAX_EQUAL, seconds > 0)).await?;
+        if held >= MAX_PER_SUBSCRIBER {
+            let reason = format!("a client may have {MAX_PER_SUBSCRIBER} subscriptions at most");
+            return Err(Answer::explained(403, reason).into());
+        }
+        let id = Uuid::new_v4();
+        let query = "
+            INSERT INTO subscriptions (id, role, service, package, subscriber, user_id, group_id, tuples, dialog, expires_at)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, now() + make_interval(secs => $10))";
+        let dialog = Json(dialog);
+        work.run(sql!(
+            query,
+            id,
+            S::ROLE,
+            service,
+            package,
+            subscriber,
+            user,
+            group,
+            tuples,
+            dialog,
+            seconds as f64
+        ))
+        .await?;
+        let answer = Answer { to_tag: Some(id.simple().to_string()), ..granted(source, service, seconds) };
+        self.finish(work, call, answer).await
+    }
+
+    /// Takes a SUBSCRIBE in a dialog.
+    pub async fn refresh<S: Source>(&self, source: &S, call: &Call<'_>) -> Result<Reply, Failure> {
+        let request = call.request;
+        let id = request.to_tag().and_then(|tag| tag.parse::<Uuid>().ok());
+        let mut work = self.context.begin(Lane::Signalling, call).await?;
+        let query = "
+            SELECT service, dialog,
+                   ARRAY(SELECT identity FROM binding_identities WHERE client = s.subscriber
+                         UNION ALL SELECT identity FROM clients WHERE id = s.subscriber)
+            FROM subscriptions s WHERE id = $1 AND role = $2 AND expires_at > now() AND NOT displaced AND NOT ended
+            FOR UPDATE";
+        let found: Option<(Service, Json<Dialog>, Vec<String>)> =
+            work.maybe(sql!(query, id, S::ROLE)).await?;
+        let (service, mut dialog, identities) = found
+            .filter(|(_, dialog, _)| dialog.has(request))
+            .ok_or_else(|| Answer::refusal(481, "the subscription does not exist"))?;
+        // A core need not assert an identity inside a dialog. The proof is then the random tag, which
+        // only the subscriber was told.
+        let asserted =
+            |identity: &String| identity.parse::<PublicId>().is_ok_and(|id| call.asserted.contains(&id));
+        if request.header("P-Asserted-Identity").is_some() && !identities.iter().any(asserted) {
+            return Err(Answer::refusal(403, "the dialog belongs to another subscriber").into());
+        }
+        if dialog.is_past(request) {
+            return self.context.finish(work, call, Answer::explained(500, "the CSeq is out of order")).await;
+        }
+        dialog.refresh(request)?;
+        let (seconds, tuples) = (duration(call)?, filter(call)?);
+        // Forgetting what was last sent owes a NOTIFY (RFC 6665 4.2.1.2).
+        let query = "
+            UPDATE subscriptions
+            SET dialog = $2, expires_at = now() + make_interval(secs => $3), tuples = coalesce($4, tuples),
+                digest = NULL, due_at = now()
+            WHERE id = $1";
+        work.run(sql!(query, id, dialog, seconds as f64, tuples)).await?;
+        self.finish(work, call, granted(source, service, seconds)).await
+    }
+
+    async fn finish(&self, work: Work, call: &Call<'_>, answer: Answer) -> Result<Reply, Failure> {
+        self.context.finish(work, call, answer).await.inspect(|_| self.wake())
+    }
+}
+
+fn duration(call: &Call) -> Result<u64, Failure> {
+    Ok(call.expires()?.unwrap_or(DEFAULT_DURATION).min(FOREVER))
+}
+
+fn filter(call: &Call) -> Result<Option<Vec<String>>, Failure> {
+    let tuples = call.body(Kind::Filter, Filter::parse)?.map(|filter| filter.tuple_ids);
+    if tuples.as_ref().is_some_and(|tuples| tuples.len() > MAX_TUPLES) {
+        // RFC 4660 3.3.4.
+        return Err(Answer::explained(488, format!("a filter may name {MAX_TUPLES} tuples at most")).into());
+    }
+    Ok(tuples)
+}
+
+fn granted(source: &impl Source, service: Service, seconds: u64) -> Answer {
+    let (psi, contact) = source.addresses(service);
+    Answer::ok()
+        .with_header("P-Asserted-Identity", format!("<{psi}>"))
+        .with_header("Contact", format!("<{contact}>"))
+        .with_header("Expires", seconds)
+}

@@ -1,0 +1,74 @@
+//! Negotiated mode: a user asks another to affiliate or de-affiliate (TS 24.379 9.2.2.2.8). The
+//! command is only relayed; the target's client then publishes, if its user agrees.
+
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use mcalert_bodies::{AffiliationCommand, Info, Kind};
+use mcalert_directory::Right;
+use mcalert_leg::{Answer, Call, Failure, Reply, letters};
+use mcalert_model::UserId;
+use mcalert_sip::Part;
+use mcalert_store::{Json, Lane, sql};
+
+use crate::{ParticipatingFunction, binding, publication::bound_clients};
+
+/// How long the target may take, which leaves the sender time to hear of it before its own timer F.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+impl ParticipatingFunction {
+    pub(crate) async fn relay_command(
+        &self,
+        call: &Call<'_>,
+        info: &Info,
+        command: AffiliationCommand,
+    ) -> Result<Reply, Failure> {
+        let service = call.service()?;
+        let target = Call::id::<UserId>("request-uri", info.request_uri.as_deref())?
+            .ok_or_else(|| Answer::explained(400, "the info body names no user in request-uri"))?;
+        // Deadlines count from now: the request may have queued behind one whose target was slow.
+        let mut tx = self.context.db.begin(Lane::Signalling).await?;
+        let first: Option<(Json<Answer>,)> =
+            tx.maybe(sql!("SELECT answer FROM requests WHERE key = $1", call.key())).await?;
+        if let Some((Json(answer),)) = first {
+            return Ok(answer.into());
+        }
+        let sender =
+            binding::sender(&mut tx, call, info.client_id.as_ref(), info.calling_user.as_ref()).await?;
+        let user = sender.client.user;
+        if !sender.profile.may(Right::AffiliateOthers) {
+            return Err(Answer::refusal(403, format!("{user} lacks the right affiliate_others")).into());
+        }
+        let clients = bound_clients(&mut tx, service, &target).await?;
+        tx.rollback().await?;
+
+        let psi = self.context.settings.participating_psi(service);
+        let command = Part::new(Kind::AffiliationCommand(service).content_type(), command.to_xml(service));
+        let letter = letters::message(
+            service,
+            &psi,
+            Info { calling_user: Some(user), ..Info::default() },
+            vec![command],
+        );
+        let mut answers: FuturesUnordered<_> = (clients.iter())
+            .map(|client| tokio::spawn(self.hand_to(&client.identity, &target, &letter, false)))
+            .collect();
+        // Local choice: every client is asked, and the first to accept answers for the user.
+        let best = async {
+            let mut status = None;
+            while status != Some(200)
+                && let Some(answered) = answers.next().await
+            {
+                status = status.into_iter().chain(answered).min();
+            }
+            status
+        };
+        let answer = match tokio::time::timeout(PATIENCE, best).await.unwrap_or(Some(408)) {
+            Some(200) => self.ok(service),
+            Some(status) => Answer { status, ..Answer::default() },
+            None => return Err(Answer::explained(404, format!("{target} has no authorised client")).into()),
+        };
+        let work = self.context.delivery.begin(Lane::Signalling, Instant::now()).await?;
+        self.context.finish(work, call, answer).await
+    }
+}

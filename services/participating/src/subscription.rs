@@ -1,0 +1,152 @@
+//! What clients may subscribe to: affiliations (TS 24.379 9.2.2.2.4 and .5), functional aliases
+//! (9A.2.2.2) and their own settings (7.3.6).
+
+use mcalert_bodies::{
+    Affiliation, AffiliationStatus, Alias, AliasStatus, Info, PocSettings, Presence, Tuple,
+};
+use mcalert_directory::{Right, User};
+use mcalert_leg::{Answer, Call, Failure, Reply};
+use mcalert_model::{AliasId, ClientId, GroupId, Service, UserId};
+use mcalert_notifier::{Document, NEVER, Package, Source, View, Watch};
+use mcalert_store::{Json, Lane, Result, Tx, sql};
+
+use crate::{ParticipatingFunction, binding};
+
+impl ParticipatingFunction {
+    pub(crate) async fn subscribe(&self, call: &Call<'_>) -> Result<Reply, Failure> {
+        if call.request.to_tag().is_some() {
+            return self.notifier.refresh(self, call).await;
+        }
+        let (service, info) = (call.service()?, call.info()?);
+        let package = if call.event() == "presence" { package_of(&info) } else { Package::Settings };
+        let named = Call::id::<UserId>("request-uri", info.request_uri.as_deref())?;
+        let mut work = self.context.begin(Lane::Signalling, call).await?;
+        let sender = binding::sender(&mut work, call, info.client_id.as_ref(), named.as_ref()).await?;
+        let user = named.unwrap_or_else(|| sender.client.user.clone());
+        if !may_watch(&sender.profile, &user, package) {
+            let why =
+                if package == Package::Settings { "their settings" } else { "them without watch_others" };
+            let reason = format!("{} is not {user}, and may not watch {why}", sender.client.user);
+            return Err(Answer::refusal(403, reason).into());
+        }
+        if user != sender.client.user && profile_of(&mut work, service, &user).await?.is_none() {
+            return Err(Answer::explained(404, format!("{user} is not a user here")).into());
+        }
+        self.context.delivery.remember(&sender.client);
+        let watch =
+            Watch { service, package, subscriber: sender.client.key, user, group: None, tuples: Vec::new() };
+        self.notifier.subscribe(self, work, call, watch).await
+    }
+}
+
+/// Aliases and affiliations share the event package `presence`.
+pub(crate) fn package_of(info: &Info) -> Package {
+    match &info.request_type {
+        Some(kind) if kind.eq_ignore_ascii_case("functional-alias-status-determination") => Package::Aliases,
+        _ => Package::Affiliations,
+    }
+}
+
+fn may_watch(watcher: &User, watched: &UserId, package: Package) -> bool {
+    watcher.id == *watched || (package != Package::Settings && watcher.may(Right::WatchOthers))
+}
+
+pub(crate) async fn profile_of(tx: &mut Tx, service: Service, user: &UserId) -> Result<Option<User>> {
+    let query = "SELECT entry FROM users WHERE service = $1 AND id = $2";
+    Ok(tx.column::<Json<User>>(sql!(query, service, user)).await?.pop().map(|entry| entry.0))
+}
+
+/// Keeps what a client published with its authorisation, for those who subscribe to it.
+pub(crate) async fn keep_settings(
+    tx: &mut Tx,
+    service: Service,
+    user: &UserId,
+    client_id: Option<&ClientId>,
+    settings: Option<&PocSettings>,
+) -> Result<()> {
+    let Some(settings) = settings else { return Ok(()) };
+    let settings = PocSettings { client_id: None, ..settings.clone() };
+    let text = (settings != PocSettings::default()).then(|| settings.to_xml(service));
+    let query = "
+        UPDATE bindings SET settings = $4
+        WHERE service = $1 AND user_id = $2 AND client_id = $3 AND settings IS DISTINCT FROM $4";
+    tx.run(sql!(query, service, user, client_id, text)).await
+}
+
+impl Source for ParticipatingFunction {
+    const ROLE: &'static str = "participating";
+
+    fn addresses(&self, service: Service) -> (String, String) {
+        (self.context.settings.participating_psi(service), self.context.endpoint.contact())
+    }
+
+    async fn view(&self, tx: &mut Tx, watch: &Watch) -> Result<View> {
+        let query = "
+            SELECT user_id = $3,
+                   (SELECT u.entry FROM bindings b JOIN users u ON u.service = b.service AND u.id = b.user_id
+                    WHERE b.client = $1),
+                   EXISTS (SELECT FROM users WHERE service = $2 AND id = $3)
+            FROM clients WHERE id = $1";
+        let (own, watcher, exists): (bool, Option<Json<User>>, bool) =
+            tx.one(sql!(query, watch.subscriber, watch.service, watch.user)).await?;
+        let allowed = watcher.is_some_and(|watcher| may_watch(&watcher, &watch.user, watch.package));
+        if !allowed && !own {
+            return Ok(View::Forbidden);
+        }
+        let document = match watch.package {
+            Package::Settings => Document::Settings(settings(tx, watch).await?),
+            Package::Aliases => presence(watch, aliases(tx, watch).await?),
+            _ => presence(watch, affiliations(tx, watch).await?),
+        };
+        Ok(if allowed && exists { View::Current(document) } else { View::Gone(document) })
+    }
+}
+
+fn presence(watch: &Watch, tuples: Vec<Tuple>) -> Document {
+    let (entity, about_aliases) = (watch.user.to_string(), watch.package == Package::Aliases);
+    Document::Presence(Presence { entity, tuples, about_aliases, ..Presence::default() })
+}
+
+/// A client with no groups has a tuple too, since a dispatcher needs its ID in order to give it some.
+async fn affiliations(tx: &mut Tx, watch: &Watch) -> Result<Vec<Tuple>> {
+    let query = "
+        SELECT client_id, ARRAY(SELECT group_id FROM affiliations WHERE client = b.client ORDER BY 1),
+               ARRAY(SELECT status = 'affiliated' FROM affiliations WHERE client = b.client ORDER BY group_id)
+        FROM bindings b WHERE service = $1 AND user_id = $2 ORDER BY client_id";
+    let rows: Vec<(String, Vec<GroupId>, Vec<bool>)> = tx.all(sql!(query, watch.service, watch.user)).await?;
+    let entry = |(group, confirmed)| Affiliation {
+        group: Some(group),
+        client: None,
+        status: Some(if confirmed { AffiliationStatus::Affiliated } else { AffiliationStatus::Affiliating }),
+        expires: NEVER,
+    };
+    let tuple = |(id, groups, confirmed): (_, Vec<_>, Vec<_>)| Tuple {
+        id,
+        affiliations: groups.into_iter().zip(confirmed).map(entry).collect(),
+        aliases: Vec::new(),
+    };
+    Ok(rows.into_iter().map(tuple).collect())
+}
+
+async fn aliases(tx: &mut Tx, watch: &Watch) -> Result<Vec<Tuple>> {
+    let query = "
+        SELECT client_id, ARRAY(SELECT alias_id FROM active_aliases WHERE client = b.client ORDER BY 1)
+        FROM bindings b WHERE service = $1 AND user_id = $2 ORDER BY client_id";
+    let rows: Vec<(String, Vec<AliasId>)> = tx.all(sql!(query, watch.service, watch.user)).await?;
+    let entry = |id| Alias { id: Some(id), user: None, status: Some(AliasStatus::Activated), expires: NEVER };
+    let tuple = |(id, held): (_, Vec<_>)| Tuple {
+        id,
+        affiliations: Vec::new(),
+        aliases: held.into_iter().map(entry).collect(),
+    };
+    Ok(rows.into_iter().map(tuple).collect())
+}
+
+async fn settings(tx: &mut Tx, watch: &Watch) -> Result<Vec<PocSettings>> {
+    let query =
+        "SELECT client_id, settings FROM bindings WHERE service = $1 AND user_id = $2 ORDER BY client_id";
+    let rows: Vec<(ClientId, Option<String>)> = tx.all(sql!(query, watch.service, watch.user)).await?;
+    let read = |text: Option<String>| PocSettings::parse(text?.as_bytes()).ok();
+    let of = |(id, text)| PocSettings { client_id: Some(id), ..read(text).unwrap_or_default() };
+    Ok(rows.into_iter().map(of).collect())
+}
