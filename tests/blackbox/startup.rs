@@ -126,7 +126,7 @@ async fn without_postgres_the_server_and_the_demo_say_what_to_install() {
         command
     };
     if !hidden(&["--version".as_ref()]).output().is_ok_and(|output| output.status.success()) {
-        return skip("this machine cannot hide /usr/lib/postgresql in a mount namespace");
+        return eprintln!("skipped: this machine cannot hide /usr/lib/postgresql in a mount namespace");
     }
     let world = Setup::new().private_cluster().prepare().await;
     let serve = ["serve".as_ref(), "--config".as_ref(), world.servers[0].config.as_os_str()];

@@ -69,7 +69,7 @@ async fn an_unparsable_request_gets_400_and_the_next_one_is_served(setup: Setup)
 
 async fn an_alert_crosses_ipv6(setup: Setup) {
     if std::net::UdpSocket::bind("[::1]:0").is_err() {
-        return skip("this machine has no IPv6 loopback");
+        return eprintln!("skipped: this machine has no IPv6 loopback");
     }
     let world = setup.ipv6().start().await;
     for service in Service::ALL {
