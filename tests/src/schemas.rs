@@ -29,7 +29,7 @@ impl Emitted {
     }
 
     /// Panics with the bodies that fail our own schemas or the outside ones.
-    pub(crate) fn validate(&self) {
+    pub(crate) fn validate(&self, release_17: bool) {
         let bodies = std::mem::take(&mut *self.0.lock());
         if bodies.is_empty() {
             return;
@@ -40,9 +40,9 @@ impl Emitted {
         for (name, body) in &files {
             fs::write(directory.path().join(name), body).expect("a body can be saved");
         }
-        for schema in
-            [Some(repository().join("schemas/bodies.xsd")), shared("xsd/all.xsd")].into_iter().flatten()
-        {
+        let own = Some(repository().join("schemas/bodies.xsd"));
+        let outside = shared(if release_17 { "xsd/all-rel17.xsd" } else { "xsd/all.xsd" });
+        for schema in [own, outside].into_iter().flatten() {
             let mut xmllint = Command::new("xmllint");
             xmllint.args(["--nonet", "--nowarning", "--noout", "--schema"]).arg(&schema);
             xmllint.args(files.iter().map(|(name, _)| name)).current_dir(directory.path());

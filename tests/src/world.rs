@@ -229,9 +229,12 @@ impl World {
     pub async fn settle(&self) {
         assert!(!self.databases.is_empty(), "a private cluster cannot be watched");
         self.affiliations_settle().await;
+        let open = "
+            SELECT (SELECT count(*) FROM open_notices) + (SELECT count(*) FROM area_reviews WHERE due_at <= now())
+                 + (SELECT count(*) FROM bindings WHERE (SELECT max(revision) FROM areas) > (SELECT revision FROM area_sweep))";
         // Work passes from the participating function to the controlling one and back.
         for database in self.databases.iter().chain(self.databases.iter().rev().skip(1)) {
-            becomes(async || database.number("SELECT count(*) FROM open_notices").await, 0).await;
+            becomes(async || database.number(open).await, 0).await;
         }
     }
 
@@ -330,6 +333,7 @@ impl Drop for World {
                 server.name
             );
         }
-        self.emitted.validate();
+        let plain = ("sip.plain_associated_group_id".to_owned(), json!(true));
+        self.emitted.validate(self.setup.settings.contains(&plain));
     }
 }

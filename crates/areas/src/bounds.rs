@@ -41,7 +41,8 @@ impl Bounds {
         bounds.grown(bulge_m)
     }
 
-    pub(crate) fn with(self, other: Self) -> Self {
+    /// The least box that holds both.
+    pub fn with(self, other: Self) -> Self {
         Self {
             south: self.south.min(other.south),
             north: self.north.max(other.north),

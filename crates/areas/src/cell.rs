@@ -28,6 +28,13 @@ impl Cell {
         Self(((mcc * 1000 + mnc) * 2 + u64::from(nr)) << NR_BITS | id)
     }
 
+    /// The form in a location report.
+    pub fn to_wire(self) -> String {
+        let (network, id) = (self.0 >> NR_BITS, self.0 % (1 << NR_BITS));
+        let bits = if network % 2 == 1 { NR_BITS } else { LTE_BITS };
+        format!("{:06}{id:0bits$b}", network / 2)
+    }
+
     fn from_wire(text: &str) -> Option<Self> {
         let bits = text.get(6..).filter(|bits| [LTE_BITS, NR_BITS].contains(&bits.len()))?;
         let (mcc, mnc) = (code(text.get(..3)?)?, code(text.get(3..6)?)?);
@@ -124,6 +131,7 @@ mod tests {
             let cell: Cell = written.parse().unwrap();
             assert_eq!(cell.to_string(), form);
             assert_eq!(form.parse(), Ok(cell));
+            assert_eq!(Cell::from_wire(&cell.to_wire()), Some(cell));
         }
     }
 

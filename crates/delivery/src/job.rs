@@ -193,7 +193,9 @@ impl Job {
             slot.attempts += 1;
             slot.status = status;
         }
-        if let Some(status @ 200..=299) = status {
+        if let Some(status @ 200..=299) = status
+            && (status == 200 || !self.policy.insists)
+        {
             let by_client = route == Route::Direct || (route == Route::Relay && status == 200);
             let state = if by_client { State::Delivered } else { State::HandedOver };
             if !slot.early || slot.superseded {

@@ -60,7 +60,7 @@ pub(crate) struct Policy {
     pub(crate) urgent: bool,
     /// Replaces earlier notices on its topic, instead of queueing behind them.
     pub(crate) supersedes: bool,
-    /// Retries after any refusal, not only a temporary one.
+    /// Retries after any answer but 200, not only a temporary refusal.
     pub(crate) insists: bool,
     /// How long after its creation it may be tried again; otherwise for as long as it is current.
     pub(crate) retry_for: Option<Duration>,

@@ -6,6 +6,7 @@ use std::{
 };
 
 use mcalert_store::{ClientKey, Json, Result, Tx, sql};
+use rustc_hash::FxHashSet;
 
 use crate::{
     Delivery, Notice,
@@ -80,35 +81,104 @@ impl Work {
                 policy.urgent
             ))
             .await?;
-        let id = rows.first().ok_or(sqlx::Error::RowNotFound)?.0;
+        let notice = Notice { service, kind, topic, alert, letter, recipients };
+        self.keep([(notice, rows)], trace).await.map(drop)
+    }
 
-        let mut earlier = Vec::new();
-        for row in rows {
-            let (_, Some(notice), Some(urgent), Some(mut shared)) = row else { continue };
-            shared.retain(|recipient| recipients.binary_search(recipient).is_ok());
-            if !shared.is_empty() {
-                earlier.push(Earlier { notice, blocks: !(urgent && policy.urgent), shared });
+    /// Stores many notices in few statements, and returns their IDs. Each must have a recipient.
+    pub async fn owe_all(&mut self, notices: Vec<Notice>) -> Result<Vec<i64>> {
+        let (mut ids, mut run, mut topics) = (Vec::new(), Vec::new(), FxHashSet::default());
+        for mut notice in notices {
+            notice.recipients.sort_unstable();
+            notice.recipients.dedup();
+            // A statement does not see its own rows, so a topic may occur only once in it.
+            if topics.contains(&notice.topic) {
+                ids.append(&mut self.owe_run(std::mem::take(&mut run)).await?);
+                topics.clear();
             }
+            topics.insert(notice.topic.clone());
+            run.push(notice);
         }
-        if policy.supersedes && !earlier.is_empty() {
-            let notices: Vec<_> = earlier.iter().map(|earlier| earlier.notice).collect();
-            let sets: Vec<_> = earlier.iter().map(|earlier| array_literal(&earlier.shared)).collect();
+        if !run.is_empty() {
+            ids.append(&mut self.owe_run(run).await?);
+        }
+        Ok(ids)
+    }
+
+    async fn owe_run(&mut self, notices: Vec<Notice>) -> Result<Vec<i64>> {
+        let trace = mcalert_telemetry::current_traceparent();
+        let query = "
+            WITH n AS MATERIALIZED (
+                SELECT nextval('notices_id_seq') AS id, service, kind, topic, alert, letter, urgent, place,
+                       recipients::bigint[]
+                FROM unnest($1::text[], $2::text[], $3::text[], $4::uuid[], $5::jsonb[], $6::text[], $7::boolean[])
+                    WITH ORDINALITY AS n (service, kind, topic, alert, letter, recipients, urgent, place)
+            ), found AS MATERIALIZED (
+                SELECT n.id, n.place, o.* FROM n LEFT JOIN LATERAL (
+                    SELECT notice, urgent, pending, NOT (urgent AND n.urgent) AS blocks FROM open_notices
+                    WHERE topic = n.topic
+                      AND CASE WHEN cardinality(n.recipients) > 8 THEN true ELSE pending && n.recipients END
+                    OFFSET 0
+                ) o ON true
+            ), new AS (
+                INSERT INTO notices (id, service, kind, topic, alert, letter, recipients, trace)
+                OVERRIDING SYSTEM VALUE SELECT id, service, kind, topic, alert, letter, recipients, $8 FROM n
+            ), opened AS (
+                INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
+                SELECT id, topic, $9, urgent, coalesce(after, '{}'), recipients FROM n
+                LEFT JOIN (SELECT id, array_agg(notice) AS after FROM found WHERE blocks GROUP BY id) f USING (id)
+            )
+            SELECT id, notice, urgent, pending FROM found ORDER BY place";
+        let statement = sql!(
+            query,
+            Vec::from_iter(notices.iter().map(|notice| notice.service)),
+            Vec::from_iter(notices.iter().map(|notice| notice.kind.name())),
+            Vec::from_iter(notices.iter().map(|notice| notice.topic.as_str())),
+            Vec::from_iter(notices.iter().map(|notice| notice.alert)),
+            Vec::from_iter(notices.iter().map(|notice| Json(&notice.letter))),
+            Vec::from_iter(notices.iter().map(|notice| array_literal(&notice.recipients))),
+            Vec::from_iter(notices.iter().map(|notice| notice.kind.policy().urgent)),
+            trace,
+            self.owed.owner,
+        );
+        let rows: Vec<Opened> = self.tx.all(statement).await?;
+        let rows: Vec<_> = rows.chunk_by(|a, b| a.0 == b.0).map(<[_]>::to_vec).collect();
+        self.keep(notices.into_iter().zip(rows), trace).await
+    }
+
+    /// Supersedes what these stored notices replace, and holds them until the commit.
+    async fn keep(
+        &mut self,
+        stored: impl IntoIterator<Item = (Notice, Vec<Opened>)>,
+        trace: Option<String>,
+    ) -> Result<Vec<i64>> {
+        let (mut ids, mut replaced, mut sets) = (Vec::new(), Vec::new(), Vec::new());
+        for (Notice { kind, letter, recipients, .. }, rows) in stored {
+            let (id, policy) = (rows.first().ok_or(sqlx::Error::RowNotFound)?.0, kind.policy());
+            let mut earlier = Vec::new();
+            for row in rows {
+                let (_, Some(notice), Some(urgent), Some(mut shared)) = row else { continue };
+                shared.retain(|recipient| recipients.binary_search(recipient).is_ok());
+                if !shared.is_empty() {
+                    earlier.push(Earlier { notice, blocks: !(urgent && policy.urgent), shared });
+                }
+            }
+            if policy.supersedes {
+                replaced.extend(earlier.iter().map(|earlier| earlier.notice));
+                sets.extend(earlier.iter().map(|earlier| array_literal(&earlier.shared)));
+            }
+            ids.push(id);
+            self.owed.delivery.expect(id);
+            let (trace, created) = (trace.clone(), Instant::now());
+            self.owed.notices.push(Owed { id, kind, letter, recipients, trace, created, earlier });
+        }
+        if !replaced.is_empty() {
             let query = "
                 INSERT INTO supersessions (notice, recipients)
                 SELECT notice, shared::bigint[] FROM unnest($1::bigint[], $2::text[]) AS s (notice, shared)";
-            self.tx.run(sql!(query, notices, sets)).await?;
+            self.tx.run(sql!(query, replaced, sets)).await?;
         }
-        self.owed.delivery.expect(id);
-        self.owed.notices.push(Owed {
-            id,
-            kind,
-            letter,
-            recipients,
-            trace,
-            created: Instant::now(),
-            earlier,
-        });
-        Ok(())
+        Ok(ids)
     }
 
     pub async fn commit(self) -> Result<Committed> {

@@ -4,6 +4,7 @@
 
 mod alert;
 mod flow;
+mod hazard;
 mod stage;
 
 use anyhow::{Context, Result, bail};
@@ -27,15 +28,24 @@ pub(crate) struct Args {
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 enum Scenario {
-    /// A firefighter's alert and its cancel
+    /// The alert, then the hazard
     #[default]
+    Tour,
+    /// A firefighter's alert and its cancel
     Alert,
+    /// A train runs into a hazard area
+    Hazard,
 }
 
 impl Scenario {
     async fn play(self, stage: &mut Stage) -> Result<()> {
         match self {
+            Self::Tour => {
+                alert::play(stage).await?;
+                hazard::play(stage).await
+            }
             Self::Alert => alert::play(stage).await,
+            Self::Hazard => hazard::play(stage).await,
         }
     }
 }

@@ -118,7 +118,11 @@ impl ParticipatingFunction {
             // The answer stands; the publication that is owed settles the affiliation.
             tracing::warn!(%error, "cannot record the implicit affiliation of an alert");
         }
-        if answer.is_success() { Ok(self.ok(service).into()) } else { Err(answer.into()) }
+        if !answer.is_success() {
+            return Err(answer.into());
+        }
+        self.note_accepted(client, request).await;
+        Ok(self.ok(service).into())
     }
 
     /// Sends a request to a controlling function, and words the result as an answer for the client.

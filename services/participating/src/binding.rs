@@ -159,6 +159,7 @@ impl ParticipatingFunction {
 
     /// What a client needs when it has just started, whether or not its binding survived.
     async fn welcome(&self, work: &mut Work, binding: &Binding) -> Result<()> {
+        self.start_reporting(work, binding).await?;
         self.affiliate_implicitly(work, binding).await
     }
 

@@ -4,6 +4,7 @@
 mod affiliation;
 mod alert;
 mod alias;
+mod areas;
 mod authorisation;
 mod binding;
 mod command;
@@ -34,6 +35,8 @@ pub struct ParticipatingFunction {
     notifier: Notifier,
     peers: peers::Peers,
     relay: terminating::Relay,
+    reports: location::Reports,
+    areas: areas::Atlas,
     publications: tokio::sync::Notify,
 }
 
@@ -54,6 +57,8 @@ impl ParticipatingFunction {
             local,
             peers,
             relay,
+            reports: Default::default(),
+            areas: Default::default(),
             publications: Default::default(),
         });
         this.repeat(tasks, "ending expired bindings", Duration::from_millis(250), |this| async move {
@@ -71,6 +76,7 @@ impl ParticipatingFunction {
         tasks.spawn(this.clone().keep_publishing());
         let source = this.clone();
         tasks.spawn(async move { source.notifier.run(&*source).await });
+        this.start_location(tasks);
         this
     }
 
@@ -107,7 +113,7 @@ impl ParticipatingFunction {
         }
         match Action::of(&info, || wire::position(call)) {
             Some(action) => self.alert(call, &info, action).await,
-            None => Err(wire::other_message(call)),
+            None => self.location(call, &info).await,
         }
     }
 

@@ -83,6 +83,7 @@ impl ParticipatingFunction {
         if !self.peers.is_configured(&call.asserted) {
             self.check_host(call, service, &user, &info).await?;
         }
+        self.note_terminating(service, &user, &info).await;
         let addresses = call.request.addresses("P-Asserted-Identity");
         let psi = crate::authorisation::reachable(&addresses).unwrap_or_default();
         let location = letters::alert_location(service, wire::position(call).as_ref());

@@ -1,4 +1,4 @@
-//! The default scenario: a firefighter raises an alert, a latecomer learns of it, and she cancels it.
+//! A firefighter raises an alert, a latecomer learns of it, and she cancels it.
 
 use anyhow::Result;
 use mcalert_client::{AlertState, Event};

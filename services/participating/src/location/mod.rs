@@ -1,0 +1,51 @@
+//! Location: configuration, reports, and requests by other users (TS 24.379 clause 13).
+//!
+//! Whatever changes a client's position or area state runs in [`batch`], under the lock on its row of
+//! `positions`. Alerts and signalling never take that lock: they queue the client for a [`review`].
+
+mod batch;
+mod configuration;
+mod emergency;
+mod fix;
+mod positions;
+mod reports;
+mod requests;
+mod review;
+mod targets;
+
+use std::{sync::Arc, time::Duration};
+
+use mcalert_bodies::{Info, Location};
+use mcalert_leg::{Call, Failure, Reply, wire};
+use tokio::task::JoinSet;
+
+pub(crate) use self::{
+    batch::{Bound, Tracked},
+    emergency::for_alert,
+    reports::Reports,
+};
+use crate::ParticipatingFunction;
+
+/// How often work that another transaction or replica left in the database is looked for.
+const POLL: Duration = Duration::from_millis(100);
+
+impl ParticipatingFunction {
+    pub(crate) fn start_location(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
+        tasks.spawn(self.clone().keep_storing_reports());
+        tasks.spawn(self.clone().keep_following_areas());
+        self.repeat(tasks, "reviewing clients' areas", POLL, |this| async move { this.review().await });
+        self.repeat(tasks, "ending location requests", Duration::from_secs(10), |this| async move {
+            this.expire_requests().await
+        });
+    }
+
+    /// A MESSAGE that is not about an alert.
+    pub(crate) async fn location(&self, call: &Call<'_>, info: &Info) -> Result<Reply, Failure> {
+        match call.location()?.unwrap_or_default() {
+            Location { report: Some(report), .. } => self.report(call, info, report).await,
+            Location { request: Some(request), .. } => self.request_location(call, info, request).await,
+            Location { configuration: Some(wanted), .. } => self.configure_others(call, info, wanted).await,
+            _ => Err(wire::other_message(call)),
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Location reports (TS 24.379 13.2.4.1): a bounded queue, stored in batches, answered after the commit.
+
+use std::{
+    cmp::Reverse,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use chrono::{DateTime, Utc};
+use mcalert_bodies::{Info, Report};
+use mcalert_delivery::Committed;
+use mcalert_leg::{Answer, Call, Failure, Reply};
+use mcalert_model::{ClientId, PublicId, Service, UserId};
+use mcalert_store::{ClientKey, Error, Lane, Result, Tx, sql};
+use opentelemetry::metrics::Histogram;
+use tokio::sync::{Mutex, mpsc, oneshot};
+
+use super::{
+    batch::{Bound, Input},
+    fix::Fix,
+};
+use crate::{ParticipatingFunction, binding};
+
+const QUEUE: usize = 6000;
+const BATCH: usize = 1000;
+/// The least time between the starts of two batches, so that a steady stream shares commits.
+const SPACING: Duration = Duration::from_millis(5);
+
+pub(crate) struct Reports {
+    queue: mpsc::Sender<Waiting>,
+    /// With the time at which the next batch may start.
+    intake: Mutex<(mpsc::Receiver<Waiting>, Instant)>,
+    sizes: Histogram<u64>,
+}
+
+struct Waiting {
+    service: Service,
+    asserted: Vec<PublicId>,
+    /// What the info body says, which only chooses among the bindings of the asserted identity.
+    client_id: Option<ClientId>,
+    user: Option<UserId>,
+    /// Absent when the report does not place the client.
+    fix: Option<Fix>,
+    report_id: Option<String>,
+    arrived: Instant,
+    verdict: oneshot::Sender<Verdict>,
+}
+
+#[derive(Clone, Copy)]
+enum Verdict {
+    Stored,
+    Unknown,
+    Shed,
+    Unavailable,
+}
+
+impl Default for Reports {
+    fn default() -> Self {
+        let (queue, intake) = mpsc::channel(QUEUE);
+        let sizes = opentelemetry::global::meter("mcalert")
+            .u64_histogram("mcalert.location.batch.size")
+            .with_description("Location reports stored in one transaction")
+            .with_boundaries(vec![1.0, 10.0, 100.0, 500.0])
+            .build();
+        Self { queue, intake: Mutex::new((intake, Instant::now())), sizes }
+    }
+}
+
+impl ParticipatingFunction {
+    pub(super) async fn report(
+        &self,
+        call: &Call<'_>,
+        info: &Info,
+        report: Report,
+    ) -> Result<Reply, Failure> {
+        let service = call.service()?;
+        let (verdict, decided) = oneshot::channel();
+        let waiting = Waiting {
+            service,
+            asserted: call.asserted.clone(),
+            client_id: info.client_id.clone(),
+            user: info.calling_user.clone(),
+            fix: report.position.is_usable().then(|| Fix::new(report.position, Utc::now())),
+            report_id: report.report_id,
+            arrived: call.arrived,
+            verdict,
+        };
+        // A full queue drops the report, and with it the sender of its verdict.
+        self.reports.queue.try_send(waiting).ok();
+        match decided.await.unwrap_or(Verdict::Shed) {
+            Verdict::Stored => Ok(Answer::ok().into()),
+            Verdict::Unknown => Err(binding::unknown(service, call)),
+            Verdict::Shed => Err(Answer::overloaded("too many location reports").into()),
+            Verdict::Unavailable => Err(Error::Deadline.into()),
+        }
+    }
+
+    /// Two batches at a time, so that one is evaluated while the other is in the database.
+    pub(super) async fn keep_storing_reports(self: Arc<Self>) {
+        let mut workers = tokio::task::JoinSet::new();
+        for this in [self.clone(), self] {
+            workers.spawn(async move {
+                loop {
+                    let batch = this.next_batch().await;
+                    this.store_and_answer(batch).await;
+                }
+            });
+        }
+        workers.join_next().await;
+    }
+
+    async fn next_batch(&self) -> Vec<Waiting> {
+        let (receiver, not_before) = &mut *self.reports.intake.lock().await;
+        if Instant::now() < *not_before && receiver.len() < BATCH {
+            tokio::time::sleep_until((*not_before).into()).await;
+        }
+        // A report that has waited this long is shed, to leave its batch the time to commit.
+        let patience = self.context.settings.database.deadline / 2;
+        let mut batch = Vec::new();
+        while batch.is_empty() {
+            receiver.recv_many(&mut batch, BATCH).await;
+            for late in batch.extract_if(.., |report| report.arrived.elapsed() > patience) {
+                late.verdict.send(self.refusal(&Error::Busy)).ok();
+            }
+        }
+        *not_before = Instant::now() + SPACING;
+        batch
+    }
+
+    async fn store_and_answer(&self, batch: Vec<Waiting>) {
+        let arrived = batch.iter().map(|report| report.arrived).min().unwrap_or_else(Instant::now);
+        let deadline = self.context.settings.database.deadline;
+        let stored = loop {
+            match self.store(&batch, arrived).await {
+                // Busy also means that the areas are still being loaded.
+                Err(error)
+                    if (error.is_conflict() || matches!(error, Error::Busy))
+                        && arrived.elapsed() < deadline * 3 / 4 => {}
+                result => break result,
+            }
+        };
+        match stored {
+            Ok((known, _notices)) => {
+                self.reports.sizes.record(batch.len() as u64, &[]);
+                for (report, known) in batch.into_iter().zip(known) {
+                    report.verdict.send(if known { Verdict::Stored } else { Verdict::Unknown }).ok();
+                }
+            }
+            Err(error) => {
+                if !error.is_unavailable() && !matches!(error, Error::Busy) {
+                    tracing::error!(%error, reports = batch.len(), "location reports could not be stored");
+                }
+                let verdict = self.refusal(&error);
+                for report in batch {
+                    report.verdict.send(verdict).ok();
+                }
+            }
+        }
+    }
+
+    /// A batch that merely ran out of time is overload: a 503 would make the core withhold alerts too.
+    fn refusal(&self, error: &Error) -> Verdict {
+        let lost = error.is_unavailable() && !matches!(error, Error::Deadline);
+        if lost || !self.context.delivery.is_ready() { Verdict::Unavailable } else { Verdict::Shed }
+    }
+
+    /// Returns for each report whether its sender is bound.
+    async fn store(&self, batch: &[Waiting], arrived: Instant) -> Result<(Vec<bool>, Committed)> {
+        let mut work = self.context.delivery.begin(Lane::Location, arrived).await?;
+        let senders = senders(&mut work, batch).await?;
+        let known = senders.iter().map(Option::is_some).collect();
+        let (mut inputs, mut answers) = (Vec::with_capacity(batch.len()), Vec::new());
+        for (report, sender) in batch.iter().zip(senders) {
+            let Some((bound, moves_alerts)) = sender else { continue };
+            if let Some(id) = &report.report_id {
+                answers.push((bound.client, id.as_str(), report.fix.as_ref()));
+            }
+            if report.fix.is_some() {
+                inputs.push(Input { bound, fix: report.fix.clone(), moves_alerts });
+            }
+        }
+        self.answer_requests(&mut work, &answers).await?;
+        self.apply(&mut work, inputs).await?;
+        Ok((known, work.commit().await?))
+    }
+}
+
+/// The binding of each report's sender, chosen as [`binding::choose`] does, and whether its user has an
+/// active alert.
+async fn senders(tx: &mut Tx, batch: &[Waiting]) -> Result<Vec<Option<(Bound, bool)>>> {
+    let (mut reports, mut services, mut identities) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, report) in batch.iter().enumerate() {
+        for identity in &report.asserted {
+            reports.push(index as i32);
+            services.push(report.service);
+            identities.push(identity.as_str());
+        }
+    }
+    // OFFSET 0 keeps each step a search by key, whatever the statistics say.
+    let query = "
+        SELECT s.report, b.client, b.user_id, b.client_id, b.authorised_at, b.started_at,
+               (SELECT true FROM alerts a
+                WHERE a.user_id = b.user_id AND a.service = b.service AND a.cancelled_at IS NULL LIMIT 1)
+        FROM unnest($1::integer[], $2::text[], $3::text[]) AS s (report, service, identity),
+        LATERAL (SELECT client FROM binding_identities WHERE identity = s.identity OFFSET 0) i,
+        LATERAL (SELECT * FROM bindings WHERE client = i.client OFFSET 0) b
+        WHERE b.service = s.service AND (b.expires_at IS NULL OR b.expires_at > now())";
+    type Row = (i32, ClientKey, UserId, ClientId, DateTime<Utc>, DateTime<Utc>, Option<bool>);
+    let rows: Vec<Row> = tx.all(sql!(query, reports, services, identities)).await?;
+    let mut chosen = vec![None; batch.len()];
+    for (index, client, user, client_id, authorised_at, started_at, alerting) in rows {
+        let (report, best) = (&batch[index as usize], &mut chosen[index as usize]);
+        let rank = (
+            report.client_id.as_ref() != Some(&client_id),
+            report.user.as_ref() != Some(&user),
+            Reverse(authorised_at),
+        );
+        if best.as_ref().is_none_or(|(first, _)| rank < *first) {
+            *best = Some((
+                rank,
+                (Bound { client, service: report.service, user, started_at }, alerting.is_some()),
+            ));
+        }
+    }
+    Ok(chosen.into_iter().map(|best| best.map(|(_, sender)| sender)).collect())
+}

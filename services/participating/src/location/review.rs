@@ -1,0 +1,65 @@
+//! The queue of clients to be looked at without a report of their own. Any replica works on it, and an
+//! entry leaves it in the commit that owes its notices.
+
+use std::time::Instant;
+
+use chrono::{DateTime, Utc};
+use mcalert_model::Position;
+use mcalert_store::{ClientKey, Json, Lane, Result, sql};
+use rustc_hash::FxHashMap;
+
+use super::{
+    batch::{Bound, Input},
+    fix::Fix,
+    positions,
+};
+use crate::{ParticipatingFunction, areas};
+
+const BATCH: usize = 1000;
+
+impl ParticipatingFunction {
+    /// Returns whether more may be waiting.
+    pub(super) async fn review(&self) -> Result<bool> {
+        let (swept, due) = self.sweep_areas().await?;
+        if !swept && !due {
+            return Ok(false);
+        }
+        let mut work = self.context.delivery.begin(Lane::Background, Instant::now()).await?;
+        areas::exclude_sweep(&mut work).await?;
+        let query = "
+            WITH taken AS (
+                DELETE FROM area_reviews WHERE id = ANY(ARRAY(
+                    SELECT id FROM area_reviews WHERE due_at <= now() ORDER BY due_at LIMIT $1 FOR UPDATE SKIP LOCKED))
+                RETURNING *
+            )
+            SELECT client, position, due_at FROM taken ORDER BY position IS NULL, id";
+        let taken: Vec<(ClientKey, Option<Json<Position>>, DateTime<Utc>)> =
+            work.all(sql!(query, BATCH as i64)).await?;
+        let more = swept || taken.len() == BATCH;
+        let mut keys: Vec<_> = taken.iter().map(|entry| entry.0).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let query = "SELECT client, service, user_id, started_at FROM bindings WHERE client = ANY($1)";
+        let bound: FxHashMap<_, _> = work
+            .all::<Bound>(sql!(query, keys))
+            .await?
+            .into_iter()
+            .map(|bound| (bound.client, bound))
+            .collect();
+
+        keys.retain(|key| !bound.contains_key(key));
+        if !keys.is_empty() {
+            positions::lock(&mut work, &keys).await?;
+            areas::forget(&mut work, &keys).await?;
+            work.run(sql!("DELETE FROM positions WHERE client = ANY($1) AND measured_at IS NULL", keys))
+                .await?;
+        }
+        let inputs = taken.into_iter().filter_map(|(client, position, arrived)| {
+            let fix = position.map(|Json(position)| Fix::new(position, arrived));
+            Some(Input { bound: bound.get(&client)?.clone(), fix, moves_alerts: false })
+        });
+        self.apply(&mut work, inputs.collect()).await?;
+        work.commit().await?;
+        Ok(more)
+    }
+}
