@@ -24,6 +24,7 @@ pub struct Entry {
 
 #[derive(sqlx::FromRow)]
 struct Row {
+    alert: Uuid,
     notice: i64,
     at: DateTime<Utc>,
     /// Absent in the row that lists a notice's recipients.
@@ -35,14 +36,28 @@ struct Row {
 
 /// Every client that is owed this kind of notice about the alert.
 pub async fn read(tx: &mut Tx, alert: Uuid, kind: Kind) -> Result<BTreeMap<ClientKey, Entry>> {
+    Ok(read_each(tx, &[alert], kind, |record| record).await?.remove(&alert).unwrap_or_default())
+}
+
+/// What `digest` makes of each alert's record, from one query. An alert that owed nothing is left out.
+pub async fn read_each<T>(
+    tx: &mut Tx,
+    alerts: &[Uuid],
+    kind: Kind,
+    digest: fn(BTreeMap<ClientKey, Entry>) -> T,
+) -> Result<BTreeMap<Uuid, T>> {
     let query = "
-        SELECT n.id AS notice, part.* FROM notices n, LATERAL (
+        SELECT n.alert, n.id AS notice, part.* FROM notices n, LATERAL (
             SELECT 0 AS id, n.created_at AS at, NULL AS state, NULL::smallint AS status, 0 AS attempts, n.recipients
             UNION ALL
             SELECT id, at, state, status, attempts, recipients FROM outcomes WHERE notice = n.id
         ) part
-        WHERE n.alert = $1 AND n.kind = $2 ORDER BY n.id, part.id";
-    let rows: Vec<Row> = tx.all(sql!(query, alert, kind)).await?;
+        WHERE n.alert = ANY($1) AND n.kind = $2 ORDER BY n.alert, n.id, part.id";
+    let rows: Vec<Row> = tx.all(sql!(query, alerts, kind)).await?;
+    Ok(rows.chunk_by(|a, b| a.alert == b.alert).map(|rows| (rows[0].alert, digest(fold(rows)))).collect())
+}
+
+fn fold(rows: &[Row]) -> BTreeMap<ClientKey, Entry> {
     let mut record = BTreeMap::<ClientKey, Entry>::new();
     for notice in rows.chunk_by(|a, b| a.notice == b.notice) {
         let latest: BTreeMap<_, _> =
@@ -67,7 +82,7 @@ pub async fn read(tx: &mut Tx, alert: Uuid, kind: Kind) -> Result<BTreeMap<Clien
             record.insert(key, entry);
         }
     }
-    Ok(record)
+    record
 }
 
 /// The clients that were owed the alert's raise, sorted.

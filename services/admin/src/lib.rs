@@ -1,77 +1,100 @@
 //! The HTTP API and the console.
+//!
+//! A request passes `listener` (connections and TLS) and `gate` (token, role, size and turn), and then
+//! runs off the runtime's threads. `routes` is the table of operations, and makes the OpenAPI document.
 
+mod actions;
+mod alert_check;
 mod alerts;
-mod directory;
-mod groups;
+mod audit;
+mod deliveries;
+mod entries;
+mod events;
+mod feed;
+mod gate;
 mod health;
+mod input;
+mod listener;
+mod live;
+mod page;
 mod problem;
+pub mod provision;
+mod report;
+mod routes;
+pub mod tokens;
+mod uploads;
+mod webhooks;
 
-use std::sync::{Arc, atomic::AtomicBool};
-
-use axum::{
-    Router,
-    extract::{DefaultBodyLimit, Request, State},
-    http::{StatusCode, header},
-    middleware::{self, Next},
-    response::Response,
-    routing::{delete, get, post},
+use std::{
+    ops::Deref,
+    sync::{Arc, atomic::AtomicBool},
 };
+
 use mcalert_controlling::ControllingFunction;
 use mcalert_leg::Context;
+use mcalert_participating::ParticipatingFunction;
+use mcalert_store::{Lane, Tx, sql};
+use tokio::task::JoinSet;
 
-use crate::problem::Problem;
+pub use crate::{
+    listener::{Listener, ListenerError},
+    problem::Problem,
+};
 
-const MAX_DIRECTORY_BYTES: usize = 256 << 20;
-
-#[derive(Clone)]
-pub struct Api {
+/// What the API needs from its process.
+pub struct Parts {
     pub context: Context,
+    pub participating: Option<Arc<ParticipatingFunction>>,
     pub controlling: Option<Arc<ControllingFunction>>,
     /// Set once the server has been asked to stop.
     pub draining: Arc<AtomicBool>,
 }
 
-impl Api {
-    pub fn router(self) -> Router {
-        let v1 = Router::new()
-            .route("/directory", post(directory::save).layer(DefaultBodyLimit::max(MAX_DIRECTORY_BYTES)))
-            .route("/areas/{id}", delete(directory::remove_area))
-            .route("/alerts", get(alerts::list))
-            .route("/alerts/{id}/deliveries", get(alerts::deliveries))
-            .route("/alerts/{id}/cancel", post(alerts::cancel))
-            .route("/groups/{id}/emergency", get(groups::emergency).put(groups::set_emergency))
-            .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no such route"))
-            .layer(middleware::from_fn_with_state(self.clone(), authenticate));
-        Router::new()
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(health::ready))
-            .route("/metrics", get(async || mcalert_telemetry::metrics_text()))
-            .nest("/v1", v1)
-            .with_state(self)
-    }
+/// Serves the API, the event feed and webhooks in `tasks`.
+pub fn start(parts: Parts, listener: Listener, tasks: &mut JoinSet<()>) {
+    let api = Api(Arc::new(Shared {
+        parts,
+        gate: gate::Gate::default(),
+        tokens: tokens::Known::default(),
+        feed: feed::Feed::default(),
+    }));
+    tasks.spawn(feed::run(api.clone()));
+    tasks.spawn(webhooks::run(api.clone()));
+    tasks.spawn(listener.serve(routes::router(api)));
+}
 
-    fn controlling(&self) -> Result<&ControllingFunction, Problem> {
-        let elsewhere =
-            || Problem::new(StatusCode::CONFLICT, "this server does not have the controlling role");
-        self.controlling.as_deref().ok_or_else(elsewhere)
+#[derive(Clone)]
+struct Api(Arc<Shared>);
+
+struct Shared {
+    parts: Parts,
+    gate: gate::Gate,
+    tokens: tokens::Known,
+    feed: feed::Feed,
+}
+
+impl Deref for Api {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
     }
 }
 
-async fn authenticate(State(api): State<Api>, request: Request, next: Next) -> Result<Response, Problem> {
-    let given =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let known =
-        given.zip(api.context.settings.admin.token.as_ref()).is_some_and(|((scheme, given), token)| {
-            scheme.eq_ignore_ascii_case("bearer")
-                && aws_lc_rs::constant_time::verify_slices_are_equal(
-                    given.trim().as_bytes(),
-                    token.expose().as_bytes(),
-                )
-                .is_ok()
-        });
-    if known {
-        Ok(next.run(request).await)
-    } else {
-        Err(Problem::new(StatusCode::UNAUTHORIZED, "a valid bearer token is needed"))
+impl Api {
+    fn context(&self) -> &Context {
+        &self.parts.context
+    }
+
+    async fn begin(&self) -> mcalert_store::Result<Tx> {
+        let mut tx = self.context().db.begin(Lane::Admin).await?;
+        // Filters are optional parameters, and only a plan made for their values can use an index.
+        tx.run(sql!("SET LOCAL plan_cache_mode = force_custom_plan")).await?;
+        Ok(tx)
+    }
+
+    fn controlling(&self) -> Result<&ControllingFunction, Problem> {
+        let elsewhere = || Problem::conflict("this server does not have the controlling role");
+        self.parts.controlling.as_deref().ok_or_else(elsewhere)
     }
 }

@@ -47,6 +47,16 @@ impl Facts {
         owner: &UserId,
     ) -> Result<Self> {
         tx.lock(Lock::Group(service, group)).await?;
+        Self::read(tx, service, group, sender, owner).await
+    }
+
+    pub(crate) async fn read(
+        tx: &mut Tx,
+        service: Service,
+        group: &GroupId,
+        sender: &UserId,
+        owner: &UserId,
+    ) -> Result<Self> {
         let query = "
             SELECT (SELECT entry FROM users WHERE service = $1 AND id = $3),
                    (SELECT entry FROM groups WHERE service = $1 AND id = $2),

@@ -8,6 +8,7 @@ mod alert;
 mod facts;
 mod notices;
 mod operator;
+mod rehearsal;
 mod rules;
 mod sip;
 

@@ -3,6 +3,7 @@
 mod client;
 mod demo;
 mod health;
+mod operator;
 mod serve;
 
 use std::process::ExitCode;
@@ -30,6 +31,8 @@ enum Command {
     Client(Box<client::Args>),
     /// Succeed if a running server is ready for alerts
     Health(health::Args),
+    #[command(flatten)]
+    Operator(Box<operator::Command>),
     /// Emergency alerts between devices with no network
     #[command(subcommand)]
     Offnet(Box<mcalert_offnode::Command>),
@@ -42,6 +45,7 @@ async fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args).await,
         Command::Client(args) => client::run(*args).await,
         Command::Health(args) => health::run(args).await,
+        Command::Operator(command) => operator::run(*command).await,
         Command::Offnet(command) => mcalert_offnode::run(*command).await,
     };
     match result {

@@ -2,7 +2,7 @@
 
 mod admission;
 mod database;
-mod endpoint;
+pub(crate) mod endpoint;
 mod retention;
 mod router;
 
@@ -17,7 +17,7 @@ use std::{
 };
 
 use anyhow::Context as _;
-use mcalert_admin::Api;
+use mcalert_admin::{Listener, Parts};
 use mcalert_auth::Verifier;
 use mcalert_controlling::ControllingFunction;
 use mcalert_delivery::Delivery;
@@ -28,7 +28,6 @@ use mcalert_sip::{Endpoint, Incoming, Response};
 use mcalert_store::Db;
 use mcalert_telemetry::Telemetry;
 use tokio::{
-    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
@@ -73,10 +72,7 @@ async fn serve(
     db: Db,
 ) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let listen = settings.admin.listen;
-    let listener = TcpListener::bind(listen)
-        .await
-        .with_context(|| format!("cannot listen on {listen} (admin.listen)"))?;
+    let listener = Listener::bind(&settings.admin).await?;
     let slot = Arc::new(OnceLock::<Weak<Router>>::new());
     let endpoint = Endpoint::bind(sip, {
         let slot = slot.clone();
@@ -108,15 +104,12 @@ async fn serve(
     tasks.spawn(retention::run(db));
 
     let draining = Arc::new(AtomicBool::new(false));
-    let router = Arc::new(Router::new(context.clone(), participating, controlling.clone(), draining.clone()));
+    let router =
+        Arc::new(Router::new(context.clone(), participating.clone(), controlling.clone(), draining.clone()));
     slot.get_or_init(|| Arc::downgrade(&router));
     let admin = listener.local_addr()?;
-    let api = Api { context, controlling, draining: draining.clone() }.router();
-    tasks.spawn(async move {
-        if let Err(error) = axum::serve(listener, api).await {
-            tracing::error!(%error, "the API stopped");
-        }
-    });
+    let parts = Parts { context, participating, controlling, draining: draining.clone() };
+    mcalert_admin::start(parts, listener, &mut tasks);
 
     let sip = Vec::from_iter(endpoint.local_addresses().iter().map(ToString::to_string)).join(",");
     tracing::info!(%sip, %admin, version = env!("CARGO_PKG_VERSION"), "ready");

@@ -14,6 +14,7 @@ mod moving;
 mod peers;
 mod publication;
 mod registration;
+mod rehearsal;
 mod remote;
 mod subscription;
 mod terminating;
