@@ -2,12 +2,14 @@
 
 mod rig;
 
-use std::net::SocketAddr;
+use std::{fs, net::SocketAddr, process::Command};
 
+use mcalert_bodies::Presence;
 use mcalert_client::free_port;
 use mcalert_sip::{Message, Request, Response};
 use mcalert_tests::{
-    Arrangement, DOMAIN, Device, Service, Setup, at, becomes, fire, json, patience, user, user_entry, without,
+    Arrangement, DOMAIN, Device, Service, Setup, at, becomes, binary, fire, json, patience, run, user,
+    user_entry, without,
 };
 use tokio::{net::UdpSocket, time::timeout};
 
@@ -117,6 +119,19 @@ async fn a_client_that_lost_its_connection_gets_the_alert_when_it_is_back() {
     carol.hears(&["alert=true", FROM_ALICE]).await;
 }
 
+#[tokio::test]
+async fn the_simulated_client_works_behind_a_registrar() {
+    let rig = Rig::start(setup(), &[]).await;
+    let token = rig.world.path().join("token");
+    fs::write(&token, rig.world.issuer.token(&user("bob"), &[Service::Mcptt]))
+        .expect("a file can be written");
+    let mut client = Command::new(binary());
+    client.args(["client", "--core", &rig.for_clients.to_string(), "--user", user("bob").as_str()]);
+    client.args(["--identity", &format!("sip:bob@{IMS_DOMAIN}"), "--token-file"]).arg(token);
+    let events = run(client, "raise fire\ncancel\n").await.succeeded();
+    assert!(events.contains("receipt alert=false"), "{events}");
+}
+
 /// A client's UDP port, for requests that the scenarios do not have.
 struct Flow(UdpSocket);
 
@@ -207,4 +222,27 @@ async fn the_port_for_servers_refuses_other_networks() {
     let mut start = [0; 11];
     timeout(patience(), stream.read_exact(&mut start)).await.expect("Kamailio answers").expect("it is read");
     assert_eq!(String::from_utf8_lossy(&start), "SIP/2.0 403");
+}
+
+#[tokio::test]
+async fn a_subscription_is_notified_where_it_came_from() {
+    let rig = Rig::start(setup(), &["bob"]).await;
+    let bob = rig.phone(Service::Mcptt, "bob", "u1");
+    bob.play("register").await;
+    bound(&rig, Service::Mcptt, 1).await;
+    let (flow, device) = (Flow::open(bob.address, rig.for_clients).await, device(&bob));
+    let elsewhere = free_port(CLIENTS).expect("a port is free");
+    let subscribe =
+        (device.request("SUBSCRIBE").with_header("Event", "presence").with_header("Expires", 600))
+            .with_header("Contact", format!("<sip:ue@{elsewhere}>"))
+            .with_parts(&[device.info_part(&device.about(&device.user))]);
+    assert_eq!(flow.request(subscribe).await.status(), 200);
+    let parts = flow
+        .next(|message| match message {
+            Message::Request(request) if request.method() == "NOTIFY" => request.parts().ok(),
+            _ => None,
+        })
+        .await;
+    let presence = parts.iter().find_map(|part| Presence::parse(&part.body).ok()).expect("the state is sent");
+    assert_eq!(presence.entity, user("bob").as_str());
 }

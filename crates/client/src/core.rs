@@ -180,13 +180,12 @@ impl Core {
         }
     }
 
-    /// One identity may serve several services, and even several users. A request in a dialog is addressed to
-    /// a Contact, and names the identity only in To.
+    /// One identity may serve several services, and even several users. A request in a dialog, or from a
+    /// registrar, is addressed to a Contact, and names the identity only in To.
     fn client_for(&self, received: &Received) -> Option<Client> {
         let all = self.0.clients.read();
-        let in_dialog =
-            received.request.to_tag().map(|_| received.request.addresses("To")).unwrap_or_default();
-        let mut names = [received.request.uri()].into_iter().chain(in_dialog.iter().map(String::as_str));
+        let to = received.request.addresses("To");
+        let mut names = [received.request.uri()].into_iter().chain(to.iter().map(String::as_str));
         let clients = names.find_map(|name| all.get(&name.parse().ok()?))?;
         let user = received.info.request_uri.as_ref().and_then(|uri| uri.parse().ok());
         let fit = |client: &Client| (received.is_for(client.service), user.as_ref() == Some(&client.user));

@@ -59,7 +59,7 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    /// Each subscriber's password is its name.
+    /// Each subscriber's password is its name. With none, registration is open.
     pub(super) async fn start(setup: Setup, subscribers: &[&str]) -> Self {
         let (for_clients, for_servers) = (port(SERVERS), port(SERVERS));
         let outbound = vec![format!("sip:{for_servers};transport=tcp;lr;orig")];
@@ -81,12 +81,16 @@ impl Rig {
         write("replicas.list", set(1, world.participating()) + &set(2, world.controlling()));
         write("kamailio.cfg", read(&repository().join("deploy/kamailio/kamailio.cfg")));
         let path = dir.display();
+        let policy = match subscribers {
+            [] => "OPEN_REGISTRATION".to_owned(),
+            _ => format!("SUBSCRIBERS \"text://{path}\""),
+        };
         // A busy test machine must not pass for a dead replica.
         let site = format!(
             "listen=udp:{for_clients}\nlisten=tcp:{for_clients}\nlisten=tcp:{for_servers} name \"servers\"\n\
              #!define CORE_URI \"sip:{for_servers}\"\n#!define SERVER_NETWORK {SERVERS}/32\n\
              #!define MC_DOMAIN \"{DOMAIN}\"\n#!define IMS_DOMAIN \"{IMS_DOMAIN}\"\n\
-             #!define REPLICAS \"{path}/replicas.list\"\n#!define SUBSCRIBERS \"text://{path}\"\n\
+             #!define REPLICAS \"{path}/replicas.list\"\n#!define {policy}\n\
              #!define REPLICA_TIMEOUT_MS 8000\n"
         );
         write("site.cfg", site);
