@@ -83,6 +83,7 @@ pub(crate) struct Owed {
     pub(crate) letter: Letter,
     pub(crate) recipients: Vec<ClientKey>,
     pub(crate) trace: Option<String>,
+    pub(crate) taken_over: bool,
     pub(crate) created: Instant,
     pub(crate) earlier: Vec<Earlier>,
 }
@@ -315,8 +316,16 @@ impl Tenure {
 
     /// Makes a job of a notice, lets `restore` bring it up to date, and starts it.
     pub(crate) fn take_up(&mut self, notice: Owed, restore: impl FnOnce(&mut Job)) -> Option<Launch> {
-        let Owed { id, kind, letter, recipients, trace, created, mut earlier } = notice;
-        let span = tracing::info_span!(parent: None, "deliver", notice = id, kind = kind.name(), recipients = recipients.len());
+        let Owed { id, kind, letter, recipients, trace, taken_over, created, mut earlier } = notice;
+        let span = tracing::info_span!(
+            parent: None,
+            "deliver",
+            notice = id,
+            kind = kind.name(),
+            recipients = recipients.len() as i64,
+            taken_over,
+            pending = tracing::field::Empty,
+        );
         if let Some(trace) = &trace {
             mcalert_telemetry::continue_trace(&span, trace);
         }
@@ -387,8 +396,11 @@ impl Tenure {
         }
         if in_flight > 0
             && job.in_flight() == 0
-            && let Some((_span, created)) = entry.first_pass.take()
+            && let Some((span, created)) = entry.first_pass.take()
         {
+            if !span.is_disabled() {
+                span.record("pending", job.pending().len() as i64);
+            }
             METRICS
                 .fan_out
                 .record(created.elapsed().as_secs_f64(), &[KeyValue::new("kind", entry.form.kind.name())]);

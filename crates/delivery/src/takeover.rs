@@ -125,7 +125,7 @@ impl Delivery {
                 break;
             }
             let launch = tenure.take_up(
-                Owed { id, kind, letter: letter.0, recipients, trace, created, earlier },
+                Owed { id, kind, letter: letter.0, recipients, trace, taken_over: true, created, earlier },
                 |job| {
                     history
                         .get(&id)

@@ -7,6 +7,8 @@ use std::{
 
 use mcalert_store::{ClientKey, Json, Result, Tx, sql};
 use rustc_hash::FxHashSet;
+use tracing::{Instrument, Span};
+use uuid::Uuid;
 
 use crate::{
     Delivery, Notice,
@@ -17,6 +19,8 @@ use crate::{
 pub struct Work {
     tx: Tx,
     owed: Committed,
+    /// What the first notice about an alert names, so that its trace can be found.
+    alert: Option<Uuid>,
 }
 
 /// Notices that are stored. Dropping this sends them, so answer the request first.
@@ -39,12 +43,14 @@ enum Progress {
 
 impl Work {
     pub(crate) fn new(tx: Tx, delivery: Delivery, owner: i64) -> Self {
-        Self { tx, owed: Committed { delivery, owner, notices: Vec::new(), progress: Progress::Open } }
+        let owed = Committed { delivery, owner, notices: Vec::new(), progress: Progress::Open };
+        Self { tx, owed, alert: None }
     }
 
     /// Stores a notice, to be sent after the commit. Its cost does not depend on statements per recipient.
     pub async fn owe(&mut self, notice: Notice) -> Result<()> {
         let Notice { service, kind, topic, alert, letter, mut recipients } = notice;
+        self.alert = self.alert.or(alert);
         recipients.sort_unstable();
         recipients.dedup();
         if recipients.is_empty() {
@@ -170,7 +176,16 @@ impl Work {
             ids.push(id);
             self.owed.delivery.expect(id);
             let (trace, created) = (trace.clone(), Instant::now());
-            self.owed.notices.push(Owed { id, kind, letter, recipients, trace, created, earlier });
+            self.owed.notices.push(Owed {
+                id,
+                kind,
+                letter,
+                recipients,
+                trace,
+                taken_over: false,
+                created,
+                earlier,
+            });
         }
         if !replaced.is_empty() {
             let query = "
@@ -182,9 +197,16 @@ impl Work {
     }
 
     pub async fn commit(self) -> Result<Committed> {
-        let Self { tx, mut owed } = self;
+        let Self { tx, mut owed, alert } = self;
+        // Work that is not traced, such as a batch of reports, must not start a trace here.
+        let span = if Span::current().is_none() {
+            Span::none()
+        } else {
+            let (alert, messages) = (alert.map(tracing::field::display), owed.recipients() as i64);
+            tracing::info_span!("commit", alert, messages)
+        };
         owed.progress = Progress::Committing;
-        tx.commit().await?;
+        tx.commit().instrument(span).await?;
         owed.progress = Progress::Stored;
         Ok(owed)
     }

@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use axum::{
     Extension,
     body::{Body, HttpBody},
-    extract::{Request, State},
+    extract::{MatchedPath, Request, State},
     http::{HeaderValue, StatusCode, header},
     middleware::Next,
     response::Response,
@@ -18,6 +18,7 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, oneshot},
     time::{Instant, timeout, timeout_at},
 };
+use tracing::{Instrument, Span, field};
 
 use crate::{
     Api, Problem,
@@ -104,6 +105,14 @@ pub(crate) async fn admit(
     let request = Request::from_parts(head, receive(body, load).await?.into());
     let turn = wait_for(&api.gate.turns[load as usize], 1).await?;
 
+    // An alert raised or cancelled here is traced like one that comes by SIP.
+    let span = match (load, request.extensions().get::<MatchedPath>()) {
+        (Load::Action, Some(route)) => {
+            let (method, route) = (request.method().as_str(), route.as_str());
+            tracing::info_span!("request", method, route, status = field::Empty)
+        }
+        _ => Span::none(),
+    };
     // Dropping `_waiting`, as happens when the client goes or the server stops, ends the handler.
     let (_waiting, abandoned) = oneshot::channel::<()>();
     let runtime = tokio::runtime::Handle::current();
@@ -113,7 +122,10 @@ pub(crate) async fn admit(
             tokio::select! {
                 biased;
                 _ = abandoned => Response::default(),
-                response = next.run(request) => response,
+                response = next.run(request).instrument(span.clone()) => {
+                    span.record("status", i64::from(response.status().as_u16()));
+                    response
+                }
             }
         })
     });

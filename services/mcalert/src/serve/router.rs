@@ -138,11 +138,14 @@ impl Router {
                 "request",
                 method = request.method(),
                 class = class.name(),
-                call_id = request.call_id()
+                call_id = request.call_id(),
+                status = tracing::field::Empty,
             ),
         };
-        let Reply { answer, committed } = self.answer(request, class, arrived).instrument(span).await;
+        let Reply { answer, committed } = self.answer(request, class, arrived).instrument(span.clone()).await;
         self.respond(incoming, class, arrived, &answer);
+        span.record("status", i64::from(answer.status));
+        drop(span);
         drop(committed);
     }
 
