@@ -141,10 +141,28 @@ fn urls(settings: &Settings) -> Checked {
     }
     for (key, text) in [
         ("auth.jwks_url", &settings.auth.jwks_url),
+        ("console.tile_url", &settings.console.tile_url),
         ("telemetry.otlp_endpoint", &settings.telemetry.otlp_endpoint),
     ] {
         let web = |text: &String| Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
         require(text.as_ref().is_none_or(web), key, "expected an http:// or https:// URL")?;
     }
-    Ok(())
+    settings.console.tile_url.as_deref().map_or(Ok(()), tile_url)
+}
+
+fn tile_url(text: &str) -> Checked {
+    let key = "console.tile_url";
+    let filled = text.replace("{-y}", "{y}");
+    let places = ["{z}", "{x}", "{y}"];
+    require(places.iter().all(|place| filled.contains(place)), key, "needs {z}, {x} and {y} in it")?;
+    let rest = places.iter().fold(filled.replace("{r}", ""), |rest, place| rest.replace(place, ""));
+    require(
+        !rest.contains('{'),
+        key,
+        "only {z}, {x}, {y}, {-y} and {r} are filled in; for {s}, name one host",
+    )?;
+    // The host goes into the console's Content-Security-Policy, whose grammar has no IPv6 addresses.
+    let plain = |host: &str| host.chars().all(|c| c.is_ascii_alphanumeric() || "-.".contains(c));
+    let named = Url::parse(text).is_ok_and(|url| url.host_str().is_some_and(plain));
+    require(named, key, "the host must be a name or an IPv4 address")
 }

@@ -49,6 +49,8 @@ pub struct Settings {
     #[serde(default)]
     pub admin: Admin,
     #[serde(default)]
+    pub console: Console,
+    #[serde(default)]
     pub delivery: Delivery,
     #[serde(default)]
     pub alerts: Alerts,

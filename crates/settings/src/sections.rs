@@ -200,6 +200,29 @@ impl Default for Admin {
     }
 }
 
+/// The map of the console.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Console {
+    /// Where browsers fetch map tiles, such as `https://tiles.example.org/{z}/{x}/{y}.png`. That server
+    /// learns which places operators look at. Without it the map shows a grid of coordinates.
+    pub tile_url: Option<String>,
+    /// The credit that the tiles' licence asks for, as plain text.
+    pub tile_attribution: Option<String>,
+    /// The deepest zoom level that the tile server has. Beyond it, tiles are enlarged.
+    #[schemars(range(min = 0, max = 20))]
+    pub tile_max_zoom: u8,
+    /// A directory with `leaflet.js` and `leaflet.css`, to use in place of the built-in or the system's Leaflet.
+    #[serde(with = "FilePath")]
+    pub leaflet_dir: Option<PathBuf>,
+}
+
+impl Default for Console {
+    fn default() -> Self {
+        Self { tile_url: None, tile_attribution: None, tile_max_zoom: 18, leaflet_dir: None }
+    }
+}
+
 /// How replicas share the sending of notices.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]

@@ -7,6 +7,7 @@ mod actions;
 mod alert_check;
 mod alerts;
 mod audit;
+mod console;
 mod deliveries;
 mod entries;
 mod events;

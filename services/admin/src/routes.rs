@@ -81,6 +81,7 @@ pub(crate) fn router(api: Api) -> Router {
     let document = Bytes::from(document(openapi));
     router
         .route("/openapi.json", get(async move || ([(header::CONTENT_TYPE, "application/json")], document)))
+        .merge(crate::console::router())
         .layer(DefaultBodyLimit::disable())
         .layer(middleware::map_response(problem::ensure))
         .layer(middleware::from_fn_with_state(api.clone(), gate::authenticate))
