@@ -1,6 +1,7 @@
 //! Black-box tests of the binary, one module a subject. `src/lib.rs` explains the harness.
 
 mod alerts;
+mod aliases;
 mod areas;
 mod authorisation;
 mod cancels;
@@ -9,11 +10,15 @@ mod contract;
 mod demo;
 mod dialects;
 mod durability;
+mod foreign_cf;
+mod foreign_pf;
 mod kamailio;
 mod location;
 mod membership;
 mod monitoring;
+mod presence;
 mod sipp;
 mod startup;
+mod subscriptions;
 mod trust;
 mod wire;

@@ -27,6 +27,7 @@ mod server;
 mod setup;
 mod ue;
 mod wait;
+mod watch;
 mod world;
 
 pub use api::{ADMIN_TOKEN, Api, Reply, encoded};
@@ -35,7 +36,7 @@ pub use cast::{
 };
 pub use expect::{Expect, assert_near};
 pub use mcalert_client::{
-    AlertState, Answer, Cancel, Device, Event, FOREVER, Received, info_of, warning_of, without,
+    AlertState, Answer, Cancel, Device, Event, FOREVER, Received, Topic, info_of, warning_of, without,
 };
 pub use mcalert_model::Service;
 pub use mcalert_sip::Transport;
@@ -47,6 +48,7 @@ pub use server::{Run, Server, run};
 pub use setup::{Arrangement, Setup};
 pub use ue::{Kind, Ue};
 pub use wait::{becomes, eventually, patience, until};
+pub use watch::{Watch, entries};
 pub use world::World;
 
 /// Declares, for each `async fn name(setup: Setup)`, a test in each arrangement and over each transport.
@@ -56,7 +58,7 @@ macro_rules! arrangements {
         mod $name {
             $crate::case!($name, udp, Combined, Udp);
             $crate::case!($name, tcp, Combined, Tcp);
-            $crate::case!(#[ignore = "the roles cannot run apart yet"] $name, split, Split, Tcp);
+            $crate::case!($name, split, Split, Tcp);
         }
     )+};
 }
@@ -75,9 +77,8 @@ macro_rules! transports {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! case {
-    ($(#[$attribute:meta])* $name:ident, $case:ident, $arrangement:ident, $transport:ident) => {
+    ($name:ident, $case:ident, $arrangement:ident, $transport:ident) => {
         #[tokio::test]
-        $(#[$attribute])*
         async fn $case() {
             let setup = $crate::Setup::new().arrangement($crate::Arrangement::$arrangement);
             super::$name(setup.transport($crate::Transport::$transport)).await;

@@ -42,10 +42,16 @@ impl Emitted {
         }
         let own = Some(repository().join("schemas/bodies.xsd"));
         let outside = shared(if release_17 { "xsd/all-rel17.xsd" } else { "xsd/all.xsd" });
-        for schema in [own, outside].into_iter().flatten() {
+        // The outside set has no schema for subscription filters.
+        let is_filter = |body: &[u8]| String::from_utf8_lossy(body).contains("<filter-set ");
+        for (schema, has_filters) in [(own, true), (outside, false)] {
+            let names = Vec::from_iter(
+                files.iter().filter(|(_, body)| has_filters || !is_filter(body)).map(|(name, _)| name),
+            );
+            let Some(schema) = schema.filter(|_| !names.is_empty()) else { continue };
             let mut xmllint = Command::new("xmllint");
             xmllint.args(["--nonet", "--nowarning", "--noout", "--schema"]).arg(&schema);
-            xmllint.args(files.iter().map(|(name, _)| name)).current_dir(directory.path());
+            xmllint.args(names).current_dir(directory.path());
             let output =
                 xmllint.output().expect("xmllint runs (Debian and Ubuntu: the package libxml2-utils)");
             let faults: Vec<_> = String::from_utf8_lossy(&output.stderr)

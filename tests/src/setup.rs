@@ -23,6 +23,7 @@ pub struct Setup {
     pub(crate) ip: IpAddr,
     pub(crate) replicas: usize,
     pub(crate) private_cluster: bool,
+    pub(crate) shared_database: bool,
     pub(crate) settings: Vec<(String, Value)>,
     pub(crate) environment: Vec<(String, String)>,
     pub(crate) files: Vec<(String, Vec<u8>)>,
@@ -43,6 +44,7 @@ impl Setup {
             ip: Ipv4Addr::LOCALHOST.into(),
             replicas: 1,
             private_cluster: false,
+            shared_database: false,
             settings: Vec::new(),
             environment: Vec::new(),
             files: Vec::new(),
@@ -71,6 +73,11 @@ impl Setup {
     /// The server runs its own Postgres in `data` under the world's directory. The world then has no database.
     pub fn private_cluster(self) -> Self {
         Self { private_cluster: true, ..self }
+    }
+
+    /// In a split arrangement, both functions use one database.
+    pub fn shared_database(self) -> Self {
+        Self { shared_database: true, ..self }
     }
 
     /// A setting of every server, such as `auth.max_devices`. Null leaves it to the server's default.

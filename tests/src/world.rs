@@ -56,7 +56,7 @@ impl World {
             Arrangement::Split => &[&["participating"], &["controlling"]],
         };
         for roles in functions {
-            if !world.setup.private_cluster {
+            if !world.setup.private_cluster && (world.databases.is_empty() || !world.setup.shared_database) {
                 world.databases.push(Database::new().await);
             }
             for _ in 0..world.setup.replicas {
@@ -216,10 +216,10 @@ impl World {
         ues.try_into().unwrap_or_else(|_| unreachable!("there is a client for each name"))
     }
 
-    /// Waits until the controlling function has answered for every affiliation that was asked for.
+    /// Waits until the controlling function has answered for every change of affiliation.
     pub async fn affiliations_settle(&self) {
         if self.setup.arrangement == Arrangement::Split {
-            let open = "SELECT count(*) FROM affiliations WHERE status = 'affiliating'";
+            let open = "SELECT count(*) FROM unpublished_affiliations";
             becomes(async || self.databases[0].number(open).await, 0).await;
         }
     }
