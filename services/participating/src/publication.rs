@@ -21,6 +21,7 @@ struct Tagged {
     package: Package,
     user_id: UserId,
     clients: Vec<ClientKey>,
+    etag: String,
 }
 
 impl ParticipatingFunction {
@@ -86,6 +87,11 @@ impl ParticipatingFunction {
             mcalert_notifier::announce(&mut work, service, package, &user, None, &echo).await?;
         }
 
+        if let Some(Tagged { publisher, etag, .. }) = tagged {
+            // A tag is good for one request. Its row is locked last, as by every other writer.
+            let query = "DELETE FROM publications WHERE publisher = $1 AND etag = $2 RETURNING true";
+            work.maybe::<(bool,)>(sql!(query, publisher, etag)).await?.ok_or_else(unknown_tag)?;
+        }
         let etag = call.key().simple().to_string();
         let (publisher, clients) =
             (sender.client.key, Vec::from_iter(targets.iter().map(|client| client.key)));
@@ -131,14 +137,13 @@ fn may_publish(sender: &Binding, served: &UserId, package: Package) -> Result<()
     Err(Answer::refusal(403, reason).into())
 }
 
-/// The publication that SIP-If-Match names, locked so that a tag is good for one request.
+/// The publication that SIP-If-Match names.
 async fn tagged(tx: &mut Tx, call: &Call<'_>, bindings: &[Binding]) -> Result<Option<Tagged>, Failure> {
     let Some(tag) = call.request.header("SIP-If-Match").filter(|_| !bindings.is_empty()) else {
         return Ok(None);
     };
     let publishers = Vec::from_iter(bindings.iter().map(|binding| binding.client.key));
-    let query =
-        "SELECT * FROM publications WHERE publisher = ANY($1) AND convert_to(etag, 'UTF8') = $2 FOR UPDATE";
+    let query = "SELECT * FROM publications WHERE publisher = ANY($1) AND convert_to(etag, 'UTF8') = $2";
     tx.maybe(sql!(query, publishers, tag.trim().as_bytes())).await?.map(Some).ok_or_else(unknown_tag)
 }
 
