@@ -16,6 +16,8 @@ pub enum AreaKind {
     EmergencyAlert,
     /// On entry the client affiliates to the group, and on exit it de-affiliates.
     Group,
+    /// No notice: a named place, such as a railway line, for the criteria of ad hoc alerts.
+    Zone,
 }
 
 impl AreaKind {
@@ -24,6 +26,7 @@ impl AreaKind {
         match self {
             Self::EmergencyAlert => "emergency_alert",
             Self::Group => "group",
+            Self::Zone => "zone",
         }
     }
 }
@@ -31,10 +34,10 @@ impl AreaKind {
 impl<'de> Deserialize<'de> for AreaKind {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
-        [Self::EmergencyAlert, Self::Group]
+        [Self::EmergencyAlert, Self::Group, Self::Zone]
             .into_iter()
             .find(|kind| kind.name().eq_ignore_ascii_case(text.trim()))
-            .ok_or_else(|| serde::de::Error::unknown_variant(&text, &["emergency_alert", "group"]))
+            .ok_or_else(|| serde::de::Error::unknown_variant(&text, &["emergency_alert", "group", "zone"]))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use mcalert_model::{GroupId, Service};
+use mcalert_model::{GroupId, Position, Service};
 
 use crate::{Area, AreaKind, Bounds, Criteria, Invalid, Shape, require, shape::Fix};
 
@@ -49,6 +49,10 @@ static NO_OPTIONS: Options = Options {
 impl CompiledArea {
     pub(crate) fn new(area: &Area) -> Result<Self, Invalid> {
         require!(area.kind != AreaKind::Group || area.group.is_some(), "an area of kind group needs a group");
+        require!(
+            area.kind != AreaKind::Zone || (area.group.is_none() && area.criteria.is_empty()),
+            "an area of kind zone takes no group and no criteria: an ad hoc alert brings its own"
+        );
         let shape = Shape::new(&area.geometry, area.radius_m).map_err(|fault| fault.within("geometry"))?;
         require!(!area.notify_crossing || shape.cells().is_empty(), "notify_crossing cannot work with cells");
         let exit_shape =
@@ -101,6 +105,11 @@ impl CompiledArea {
         let options = self.options();
         options.valid_from.is_none_or(|from| from <= now)
             && options.valid_until.is_none_or(|until| now < until)
+    }
+
+    /// Whether the position is within the exit boundary. None if it lacks what is needed to tell.
+    pub fn keeps(&self, position: &Position) -> Option<bool> {
+        self.retains(&position.into())
     }
 
     pub(crate) fn options(&self) -> &Options {

@@ -198,6 +198,7 @@ impl Index {
                 relevant.entry(area.id()).or_insert((area, Clues::default())).1.phase = Some(visit.phase);
             }
         }
+        relevant.retain(|_, (area, _)| area.kind != AreaKind::Zone);
         let doubted = relevant.values().any(|(area, _)| sighting.is_implausible_for(area));
         let in_force = relevant.into_values().filter(|(area, _)| area.is_in_force(now));
         Assessment {

@@ -179,7 +179,9 @@ impl Client {
                 && state.alert_group.as_ref() == Some(&cancel.group);
             own.then(|| std::mem::replace(&mut state.alert, AlertState::CancelPending))
         });
-        let outcome = self.act(Action::Cancel, self.device().cancel(&cancel)).await;
+        let adhoc = self.0.state.lock().adhoc_groups.contains(&cancel.group);
+        let request = if adhoc { self.adhoc_cancel(&cancel) } else { self.device().cancel(&cancel) };
+        let outcome = self.act(Action::Cancel, request).await;
         if let (Some(before), None) = (before, accepted(&outcome)) {
             let standing = if before == AlertState::NoAlert { before } else { AlertState::Initiated };
             self.change(|state| state.settle(AlertState::CancelPending, standing));
@@ -216,14 +218,14 @@ impl Client {
         Some(if state.emergency { reporting.emergency } else { reporting.normal })
     }
 
-    async fn act(&self, action: Action, request: Request) -> Outcome {
+    pub(crate) async fn act(&self, action: Action, request: Request) -> Outcome {
         let outcome = self.send(request).await;
         let result = outcome.as_ref().map(|response| (response.status(), warning_of(response)));
         self.0.observer.event(Event::Answer { action, result: result.map_err(ToString::to_string) });
         outcome
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.0.state.lock();
         let before = (state.alert, state.emergency);
         let result = change(&mut state);
@@ -269,6 +271,6 @@ impl Client {
     }
 }
 
-fn accepted(outcome: &Outcome) -> Option<&Response> {
+pub(crate) fn accepted(outcome: &Outcome) -> Option<&Response> {
     outcome.as_ref().ok().filter(|response| (200..300).contains(&response.status()))
 }

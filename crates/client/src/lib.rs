@@ -3,6 +3,7 @@
 //! A [`Device`] writes requests and a [`State`] follows the client's procedures; neither does I/O. A [`Client`]
 //! joins them to a [`Core`], which stands in for the IMS core and hosts any number of clients.
 
+mod adhoc;
 mod client;
 mod core;
 mod device;
@@ -13,6 +14,7 @@ mod received;
 mod state;
 
 pub use self::core::{Core, without};
+pub use adhoc::adhoc_group;
 pub use client::{Answer, Client, Observer, Outcome};
 pub use device::{Cancel, Device, FOREVER};
 pub use event::{Action, Alert, Event};

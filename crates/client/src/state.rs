@@ -45,6 +45,8 @@ pub struct State {
     pub selected: Option<GroupId>,
     /// The alerts that the client was told of, and not of their cancel.
     pub active_alerts: BTreeSet<(GroupId, UserId)>,
+    /// The groups of the ad hoc alerts that the client raised or was told of, while they last.
+    pub adhoc_groups: BTreeSet<GroupId>,
     pub position: Position,
     pub configuration: Option<Configuration>,
     /// The entity tag of the authorisation (RFC 3903).
@@ -109,6 +111,11 @@ impl State {
         location: Location,
     ) -> Effects {
         let (mut effects, before) = (Effects::default(), (self.alert, self.emergency));
+        match (info.adhoc_alert, &info.calling_group) {
+            (Some(true), Some(group)) => self.adhoc_groups.insert(group.clone()),
+            (Some(false), Some(group)) => self.adhoc_groups.remove(group),
+            _ => false,
+        };
         let received = [info.alert_received, info.emergency_received, info.adhoc_alert_received];
         if received.contains(&Some(true)) {
             if info.client_id.as_ref().is_none_or(|id| id == client) {

@@ -125,6 +125,8 @@ pub enum State {
     Unbound,
     /// A later notice replaced it first.
     Superseded,
+    /// The notice that replaced it released the client from an ad hoc alert. Only the record tells these apart.
+    Released,
 }
 
 impl State {
@@ -136,6 +138,7 @@ impl State {
             Self::Failed => "failed",
             Self::Unbound => "unbound",
             Self::Superseded => "superseded",
+            Self::Released => "released",
         }
     }
 }

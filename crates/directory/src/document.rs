@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use mcalert_areas::Area;
+use mcalert_criteria::Criteria;
 use mcalert_model::Service;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -156,6 +157,7 @@ fn check_preset(preset: &Preset) -> Result<(), String> {
         return Err("criteria is empty".into());
     }
     check_text("criteria", &preset.criteria, MAX_CRITERIA_BYTES)?;
+    Criteria::of_preset(&preset.criteria).map_err(|fault| format!("criteria: {fault}"))?;
     check_limit("max_participants", preset.max_participants)
 }
 

@@ -28,7 +28,7 @@ const EXAMPLE: &str = r#"{
     "notify_crossing": false,
     "criteria": {"aliases": ["sip:driver-4711@mc.example.org"], "speed_kmh": {"min": 20}, "heading_deg": {"from": 350, "to": 10}}
   }],
-  "presets": [{"id": "nearby", "criteria": "radius=500", "max_participants": 100}]
+  "presets": [{"id": "nearby", "criteria": "radius(500)", "max_participants": 100}]
 }"#;
 
 fn load(document: &Value) -> Result<Directory, String> {
@@ -167,6 +167,7 @@ fn a_faulty_entry_is_named_with_the_cause() {
         ("groups", json!({"controlling_psi": "sip:cf@example.org>;x"}), "is not a SIP URI"),
         ("aliases", json!({"max_holders": -1}), "max_holders: invalid value"),
         ("presets", json!({"criteria": " "}), "criteria is empty"),
+        ("presets", json!({"criteria": "radius(far)"}), "criteria: radius: expected a distance"),
         (
             "areas",
             json!({"kind": "emergency_alert", "geometry": bow_tie}),

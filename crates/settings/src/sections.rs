@@ -243,12 +243,15 @@ impl Default for Delivery {
     }
 }
 
-/// Alerts from senders who are not authorised.
+/// Ad hoc alerts, and alerts from senders who are not authorised.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Alerts {
-    /// The group that gets such alerts, marked unverified. Without it they are refused. With it, anyone
-    /// whom the core lets through can alarm that group.
+    /// The most clients in one ad hoc alert. A raise that selects more is refused. A preset may set less.
+    #[schemars(range(min = 1))]
+    pub max_adhoc_participants: u32,
+    /// The group that gets the alerts of unauthorised senders, marked unverified. Without it they are refused.
+    /// With it, anyone whom the core lets through can alarm that group.
     pub unverified_group: Option<GroupId>,
     /// The most unverified alerts accepted in a minute. More are refused, real ones too.
     #[schemars(range(min = 1))]
@@ -257,7 +260,7 @@ pub struct Alerts {
 
 impl Default for Alerts {
     fn default() -> Self {
-        Self { unverified_group: None, unverified_per_minute: 10 }
+        Self { max_adhoc_participants: 10_000, unverified_group: None, unverified_per_minute: 10 }
     }
 }
 

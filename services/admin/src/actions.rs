@@ -11,6 +11,7 @@ use axum::{
 use chrono::Utc;
 use mcalert_controlling::{OperatorCancel, OperatorRaise};
 use mcalert_model::{Coordinate, GroupId, Position, Service, UserId};
+use mcalert_participating::{AdhocEnd, cancel_adhoc};
 use mcalert_store::{Lane, sql};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -76,16 +77,12 @@ pub(crate) async fn raise_alert(
     body: Bytes,
 ) -> Result<(StatusCode, Json<Alert>), Problem> {
     let new: NewAlert = input::json(&body)?;
-    if new.location.is_some_and(|location| !location.is_valid()) {
-        return Err(Problem::invalid("location: lat must be from -90 to 90, and lon from -180 to 180"));
-    }
-    let position = |at| Position { coordinate: Some(at), time: Some(Utc::now()), ..Position::default() };
     let raise = OperatorRaise {
         service: new.service,
         group: new.group.clone(),
         user: new.user.clone(),
         organization: input::text("organization", new.organization, 1024)?,
-        position: new.location.map(position),
+        position: position(new.location)?,
         relayed_by: input::text("relayed_by", new.relayed_by, 512)?,
         idempotency_key: input::text("idempotency_key", new.idempotency_key, 1024)?,
     };
@@ -121,7 +118,10 @@ pub(crate) async fn cancel_alert(
     let cancel =
         OperatorCancel { by: &caller.name, reason: reason.as_deref(), verdict: verdict.map(Verdict::name) };
     let mut work = api.context().delivery.begin(Lane::Alert, Instant::now()).await?;
-    if !api.controlling()?.cancel_by_id(&mut work, id, &cancel).await? {
+    let end = AdhocEnd { by: cancel.by, reason: cancel.reason, verdict: cancel.verdict };
+    if !cancel_adhoc(&mut work, &api.context().settings, id, &end).await?
+        && !api.controlling()?.cancel_by_id(&mut work, id, &cancel).await?
+    {
         return Err(Problem::missing("alert", id));
     }
     let detail = json!({"reason": reason, "verdict": verdict});
@@ -130,8 +130,16 @@ pub(crate) async fn cancel_alert(
     Ok(Json(afterwards(&api, id).await?))
 }
 
+/// A caller's `location`, as measured now.
+pub(crate) fn position(location: Option<Coordinate>) -> Result<Option<Position>, Problem> {
+    if location.is_some_and(|location| !location.is_valid()) {
+        return Err(Problem::invalid("location: lat must be from -90 to 90, and lon from -180 to 180"));
+    }
+    Ok(location.map(|at| Position { coordinate: Some(at), time: Some(Utc::now()), ..Position::default() }))
+}
+
 /// Read after the commit so as not to hold the group's lock, and on the lane that ordinary reads cannot fill.
-async fn afterwards(api: &Api, id: Uuid) -> Result<Alert, Problem> {
+pub(crate) async fn afterwards(api: &Api, id: Uuid) -> Result<Alert, Problem> {
     Alert::read(&mut api.context().db.begin(Lane::Alert).await?, id).await
 }
 

@@ -65,6 +65,9 @@ pub(crate) struct Alert {
     pub(crate) group: GroupId,
     #[sqlx(rename = "user_id")]
     pub(crate) user: UserId,
+    /// Of an ad hoc alert, whose `group` the server assigned. Null for a group alert.
+    #[schema(required)]
+    pub(crate) criteria: Option<String>,
     state: AlertState,
     raised_at: DateTime<Utc>,
     organization: Option<String>,

@@ -21,9 +21,9 @@ use crate::{
     page::{Listing, Page, Paged, Paging},
 };
 
-const STATES: [Outcome; 6] = {
+const STATES: [Outcome; 7] = {
     use Outcome::*;
-    [Pending, Delivered, HandedOver, Failed, Unbound, Superseded]
+    [Pending, Delivered, HandedOver, Failed, Unbound, Superseded, Released]
 };
 
 /// Counts of clients, which add up to `total`.
@@ -36,6 +36,8 @@ pub(crate) struct DeliverySummary {
     failed: usize,
     /// Accepted by another system's participating function; the client may not have it.
     handed_over: usize,
+    /// Stopped matching an ad hoc alert's criteria before it reached them.
+    released: usize,
 }
 
 impl DeliverySummary {
@@ -46,6 +48,7 @@ impl DeliverySummary {
                 Outcome::Pending => &mut summary.pending,
                 Outcome::Delivered => &mut summary.delivered,
                 Outcome::HandedOver => &mut summary.handed_over,
+                Outcome::Released => &mut summary.released,
                 Outcome::Failed | Outcome::Unbound | Outcome::Superseded => &mut summary.failed,
             } += 1;
         }
@@ -70,8 +73,8 @@ pub(crate) struct Delivery {
     identity: String,
     client_id: Option<ClientId>,
     kind: DeliveryKind,
-    /// `pending`, `delivered`, `handed_over`, `failed`, `unbound` (the client's binding ended first) or
-    /// `superseded` (a later notice replaced it first).
+    /// `pending`, `delivered`, `handed_over`, `failed`, `unbound` (the client's binding ended first),
+    /// `superseded` (a later notice replaced it first) or `released` (it left an ad hoc alert first).
     state: &'static str,
     attempts: i32,
     /// The last SIP status. A timeout shows as 408 and a transport error as 503.

@@ -4,6 +4,7 @@
 //! runs off the runtime's threads. `routes` is the table of operations, and makes the OpenAPI document.
 
 mod actions;
+mod adhoc;
 mod alert_check;
 mod alerts;
 mod audit;

@@ -12,7 +12,7 @@ use utoipa_axum::{
 };
 
 use crate::{
-    Api, Problem, actions, alert_check, alerts, audit, deliveries, entries, events,
+    Api, Problem, actions, adhoc, alert_check, alerts, audit, deliveries, entries, events,
     gate::{self, Load},
     health, live, problem, report,
     tokens::{self, Role},
@@ -50,6 +50,8 @@ fn operations() -> Vec<(Role, Load, UtoipaMethodRouter<Api>)> {
         (Viewer, Ordinary, routes!(entries::list_presets)),
         (Viewer, Ordinary, routes!(entries::read_preset)),
         (Dispatcher, Action, routes!(actions::raise_alert)),
+        (Dispatcher, Action, routes!(adhoc::raise_adhoc_alert)),
+        (Dispatcher, Ordinary, routes!(adhoc::preview_adhoc_alert)),
         (Dispatcher, Action, routes!(actions::cancel_alert)),
         (Dispatcher, Action, routes!(actions::set_emergency)),
         (Dispatcher, Ordinary, routes!(entries::put_area, entries::delete_area)),

@@ -5,6 +5,7 @@
 mod alert;
 mod flow;
 mod hazard;
+mod railway;
 mod stage;
 
 use anyhow::{Context, Result, bail};
@@ -35,6 +36,8 @@ enum Scenario {
     Alert,
     /// A train runs into a hazard area
     Hazard,
+    /// An ad hoc alert reaches the trains that head for a danger, while a server is killed
+    Railway,
 }
 
 impl Scenario {
@@ -46,6 +49,7 @@ impl Scenario {
             }
             Self::Alert => alert::play(stage).await,
             Self::Hazard => hazard::play(stage).await,
+            Self::Railway => railway::play(stage).await,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The participating function: it knows which user is behind a public identity, keeps each client's
 //! affiliations, and stands between clients and the controlling functions of their groups.
 
+mod adhoc;
 mod affiliation;
 mod alert;
 mod alias;
@@ -27,6 +28,8 @@ use mcalert_leg::{Action, Answer, Call, Context, Controlling, Failure, Reply, wi
 use mcalert_model::Service;
 use mcalert_notifier::Notifier;
 use tokio::task::JoinSet;
+
+pub use adhoc::{AdhocEnd, AdhocRaise, AdhocRaised, cancel_adhoc};
 
 pub struct ParticipatingFunction {
     context: Context,
@@ -74,6 +77,9 @@ impl ParticipatingFunction {
         this.repeat(tasks, "renewing affiliations", Duration::from_secs(1), |this| async move {
             this.renew_affiliations().await
         });
+        this.repeat(tasks, "reviewing ad hoc alerts", Duration::from_millis(100), |this| async move {
+            this.review_adhoc_alerts().await
+        });
         tasks.spawn(this.clone().keep_publishing());
         let source = this.clone();
         tasks.spawn(async move { source.notifier.run(&*source).await });
@@ -106,6 +112,10 @@ impl ParticipatingFunction {
             return self.terminate(call).await;
         }
         let info = call.info()?;
+        // Where a body has both indications, one that raises wins.
+        if let Some(raising) = info.adhoc_alert.filter(|&raising| raising || info.alert != Some(true)) {
+            return self.adhoc(call, &info, raising).await;
+        }
         if info.alert.is_none()
             && let Some(command) =
                 call.body(Kind::AffiliationCommand(call.service()?), AffiliationCommand::parse)?

@@ -46,8 +46,8 @@ async fn every_operation_needs_a_token_of_the_role_that_it_states() {
         }
     }
     dispatchers_may.sort();
-    let expected = "delete /v1/areas/id, post /v1/alerts, post /v1/alerts/id/cancel, put /v1/areas/id, \
-                    put /v1/groups/id/emergency";
+    let expected = "delete /v1/areas/id, post /v1/adhoc-alerts, post /v1/adhoc-alerts/preview, \
+                    post /v1/alerts, post /v1/alerts/id/cancel, put /v1/areas/id, put /v1/groups/id/emergency";
     assert_eq!(dispatchers_may.join(", "), expected);
 }
 

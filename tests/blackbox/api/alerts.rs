@@ -23,7 +23,7 @@ async fn an_operator_raises_and_cancels_and_the_record_says_who_was_reached() {
         assert_eq!((again.status, &again.json()["id"]), (200, &created.json()["id"]));
 
         let path = format!("/v1/alerts/{}", text(&created.json()["id"]));
-        let summary = json!({"total": 3, "delivered": 1, "pending": 1, "failed": 1, "handed_over": 0});
+        let summary = json!({"total": 3, "delivered": 1, "pending": 1, "failed": 1, "handed_over": 0, "released": 0});
         let listed = format!("/v1/alerts?state=active&service={service}");
         becomes(async || column(&api.items(&listed).await, "delivery"), json!([summary])).await;
         let failed = api.items(&format!("{path}/deliveries?state=failed")).await;

@@ -17,7 +17,7 @@ async fn each_kind_of_entry_is_written_read_listed_and_deleted() {
         ("groups", json!({"members": [user("alice"), user("bob")], "allow_alerts": false})),
         ("aliases", json!({"users": [user("alice")], "max_holders": 1})),
         ("areas", circle(2.5, 48.5)),
-        ("presets", json!({"criteria": "within 500 m"})),
+        ("presets", json!({"criteria": "radius(500)"})),
     ] {
         let ids = ["a/ü b", "c", "d"];
         let paths = ids.map(|id| format!("/v1/{list}/{}", encoded(id)));
@@ -130,7 +130,7 @@ async fn alerts_and_dispatchers_go_on_while_imports_are_stuck() {
     sqlx::raw_sql("LOCK presets IN SHARE MODE").execute(&mut *obstacle).await.unwrap();
     let mut entries = directory();
     entries["users"][0]["organization"] = json!("New");
-    entries["presets"] = json!([{"id": "near", "criteria": "within 500 m"}]);
+    entries["presets"] = json!([{"id": "near", "criteria": "radius(500)"}]);
     let imports = futures_util::future::join_all([(); 6].map(|()| api.post("/v1/directory", entries.clone())));
     let meanwhile = async {
         let stuck = "SELECT count(*) FROM pg_locks WHERE relation = 'presets'::regclass AND NOT granted";

@@ -15,6 +15,13 @@ use super::terminal::say;
 pub(crate) enum Command {
     /// Raise an alert, by default on the profile's emergency group or else the selected one
     Raise { group: Option<String> },
+    /// Raise an ad hoc alert to whoever matches the criteria, such as radius(500)
+    Adhoc {
+        #[arg(required = true, allow_hyphen_values = true)]
+        criteria: Vec<String>,
+    },
+    /// Hold these functional aliases and no others
+    Activate { aliases: Vec<String> },
     /// Cancel an alert, by default one's own latest
     Cancel {
         group: Option<String>,
@@ -85,6 +92,10 @@ impl Session {
         let client = &self.client;
         let outcome = match command {
             Command::Raise { group } => client.raise(&self.group(group, client.emergency_group())?).await,
+            Command::Adhoc { criteria } => client.raise_adhoc(&criteria.join(" "), None).await,
+            Command::Activate { aliases } => {
+                client.activate(&aliases.iter().map(|name| self.id(name)).collect::<Result<Vec<_>>>()?).await
+            }
             Command::Cancel { group, user, group_emergency } => {
                 let (owner, state) = (user.map(|name| self.id(&name)).transpose()?, client.state());
                 let known = match &owner {

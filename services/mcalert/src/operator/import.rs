@@ -36,7 +36,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "METRES")]
     arc_radius_unit_m: Option<f64>,
     /// The kind of GeoJSON features that name none
-    #[arg(long, value_name = "KIND", value_parser = ["emergency_alert", "group"])]
+    #[arg(long, value_name = "KIND", value_parser = ["emergency_alert", "group", "zone"])]
     area_kind: Option<String>,
     /// The group of GeoJSON features that name none
     #[arg(long, value_name = "GROUP")]

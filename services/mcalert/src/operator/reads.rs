@@ -83,7 +83,7 @@ reads! {
         /// The alert's ID
         alert: String,
         #[arg(long, value_parser = ["raise", "cancel"])] kind: Option<String>,
-        /// One or more of pending, delivered, handed_over, failed, unbound and superseded, split by commas
+        /// One or more of pending, delivered, handed_over, failed, unbound, superseded and released, split by commas
         #[arg(long)] state: Option<String>,
     }
     /// List users

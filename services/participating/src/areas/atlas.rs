@@ -45,7 +45,7 @@ impl Atlas {
     }
 
     /// The index, once it has reached this revision.
-    pub(super) async fn at(&self, revision: i64) -> RwLockReadGuard<'_, Index> {
+    pub(crate) async fn at(&self, revision: i64) -> RwLockReadGuard<'_, Index> {
         self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, revision.max(*wanted)) < revision);
         self.reached.subscribe().wait_for(|&reached| reached >= revision).await.ok();
         self.index.read().await

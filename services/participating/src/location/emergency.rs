@@ -34,7 +34,7 @@ pub(crate) async fn for_alert(
 
 /// Moves the users' active alerts, which extends their tracks. An alert follows the client that raised
 /// it, or any of the user's if that one is gone, and keeps its coordinate when a report has only a cell.
-/// One that is being repeated or cancelled right now is left alone.
+/// One that is being repeated or cancelled right now is left alone, as is an ad hoc one from the API.
 pub(super) async fn move_alerts(tx: &mut Tx, moves: &[(Bound, Fix)]) -> Result<()> {
     if moves.is_empty() {
         return Ok(());
@@ -47,6 +47,7 @@ pub(super) async fn move_alerts(tx: &mut Tx, moves: &[(Bound, Fix)]) -> Result<(
             LATERAL (
                 SELECT id FROM alerts a
                 WHERE user_id = m.user_id AND service = m.service AND cancelled_at IS NULL AND NOT unverified
+                  AND (criteria IS NULL OR client IS NOT NULL)
                   AND (client = m.client OR (SELECT true FROM bindings b WHERE b.client = a.client) IS NULL)
                   AND (m.position ? 'coordinate' OR NOT coalesce(a.position ? 'coordinate', false))
                   AND coalesce((SELECT max(measured_at) FROM tracks WHERE alert = a.id), '-infinity')

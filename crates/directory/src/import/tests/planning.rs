@@ -89,7 +89,7 @@ fn an_export_merges_equal_services_and_imports_without_a_change() {
     let stored = json!({
         "groups": [group(&["mcdata"], &["b", "a"]), group(&["mcvideo"], &["a"]), group(&["mcptt"], &["a", "b"])],
         "areas": [{"id": "c", "kind": "emergency_alert", "geometry": circle, "radius_m": 100.1}],
-        "presets": [{"id": "p", "criteria": "x", "services": ["mcdata"]}, {"id": "p", "criteria": "x", "services": ["mcptt"]}],
+        "presets": [{"id": "p", "criteria": "area(x)", "services": ["mcdata"]}, {"id": "p", "criteria": "area(x)", "services": ["mcptt"]}],
     });
     let export = merge(directory(stored.clone()));
     let groups = [group(&["mcptt", "mcdata"], &["a", "b"]), group(&["mcvideo"], &["a"])];

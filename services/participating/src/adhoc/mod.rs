@@ -1,0 +1,107 @@
+//! Ad hoc group emergency alerts (TS 24.379 12.1A and its counterparts, known second-hand).
+//!
+//! Local choice: the server that has the participating role also controls its users' ad hoc groups, since
+//! only it knows where clients are and which aliases they hold.
+//!
+//! An alert's row of `adhoc_alerts` says who has been alerted. A raise, a review and a cancel each change
+//! that row and owe the difference in one commit, on one topic. Nothing else takes part in that: reports
+//! and signalling only change the facts that the next [`review`] reads.
+
+mod cancel;
+mod candidates;
+mod ongoing;
+mod plan;
+mod raise;
+mod review;
+
+use mcalert_bodies::Info;
+use mcalert_delivery::{Kind, Work};
+use mcalert_leg::{Answer, Call, Failure, Reply, Warning, wire};
+use mcalert_model::{GroupId, Service};
+use mcalert_store::{Client, Lane, Lock};
+use uuid::Uuid;
+
+use self::ongoing::Heading;
+pub use self::{
+    cancel::{AdhocEnd, cancel_adhoc},
+    raise::{AdhocRaise, AdhocRaised},
+};
+use crate::{ParticipatingFunction, alias, binding, location};
+
+const GROUP_PREFIX: &str = "sip:adhoc-";
+
+impl ParticipatingFunction {
+    /// A client's raise or cancel. Both are answered with the group's ID, and get a receipt.
+    pub(crate) async fn adhoc(&self, call: &Call<'_>, info: &Info, raising: bool) -> Result<Reply, Failure> {
+        let mut work = self.context.begin(Lane::Alert, call).await?;
+        let sender =
+            binding::sender(&mut work, call, info.client_id.as_ref(), info.calling_user.as_ref()).await?;
+        let (client, service) = (&sender.client, sender.client.service);
+        work.lock(Lock::User(service, &client.user)).await?;
+        self.context.delivery.remember(client);
+        let outcome = match raising {
+            true => self.raise_by_client(&mut work, call, info, client).await,
+            false => self.cancel_by_client(&mut work, info, &sender).await,
+        };
+        let state = |active| Info { adhoc_alert: Some(active), ..Info::default() };
+        let heading = outcome.map_err(|failure| match failure {
+            Failure::Refused(answer) if answer.status == 403 => {
+                answer.with_info(service, &state(!raising)).into()
+            }
+            failure => failure,
+        })?;
+        let state = Info { calling_group: Some(heading.group.clone()), ..state(raising) };
+        let receipt = Info {
+            adhoc_alert_received: Some(true),
+            client_id: info.client_id.clone().or(client.client_id.clone()),
+            originated_by: (heading.user != client.user).then(|| heading.user.clone()),
+            ..state.clone()
+        };
+        let kind = if raising { Kind::RaiseReceipt } else { Kind::CancelReceipt };
+        work.owe(heading.notice(&self.context.settings, kind, receipt, None, vec![client.key])).await?;
+        self.context.finish(work, call, self.ok(service).with_info(service, &state)).await
+    }
+
+    async fn raise_by_client(
+        &self,
+        work: &mut Work,
+        call: &Call<'_>,
+        info: &Info,
+        client: &Client,
+    ) -> Result<Heading, Failure> {
+        let raise = AdhocRaise {
+            service: client.service,
+            user: client.user.clone(),
+            criteria: info.adhoc_criteria.clone().unwrap_or_default(),
+            position: location::for_alert(work, client, wire::position(call)).await?,
+            idempotency_key: None,
+        };
+        let alias = alias::if_active(work, client, info.functional_alias.clone()).await?;
+        let named = named_group(info).as_ref().and_then(alert_of);
+        let earlier = ongoing::of_sender(work, &raise, named).await?;
+        self.announce(work, raise, Some(client.key), alias, earlier).await
+    }
+}
+
+fn named_group(info: &Info) -> Option<GroupId> {
+    let requested = info.request_uri.as_deref().and_then(|uri| uri.parse().ok());
+    let mut named = requested.into_iter().chain(info.calling_group.clone());
+    named.clone().find(|group| alert_of(group).is_some()).or(named.next())
+}
+
+/// The group's ID holds the alert's, so it is never used twice.
+fn group_of(alert: Uuid, domain: &str) -> GroupId {
+    format!("{GROUP_PREFIX}{}@{domain}", alert.simple()).parse().expect("the settings have a usable domain")
+}
+
+fn alert_of(group: &GroupId) -> Option<Uuid> {
+    group.as_str().strip_prefix(GROUP_PREFIX)?.split_once('@')?.0.parse().ok()
+}
+
+/// A refusal whose Warning gives the reason after the standard text.
+fn refusal(service: Service, warning: Warning, reason: impl ToString) -> Failure {
+    let mut answer = Answer::warned(service, warning, reason.to_string());
+    let reason = &answer.reason;
+    answer.warning = Some(answer.warning.map_or(reason.clone(), |standard| format!("{standard}: {reason}")));
+    answer.into()
+}

@@ -1,0 +1,184 @@
+//! Raising an ad hoc alert, for a client or through the API (TS 24.379 12.1A.3.1).
+
+use mcalert_delivery::Work;
+use mcalert_directory::{Preset, Right, User};
+use mcalert_leg::{Answer, Failure, Warning};
+use mcalert_model::{AliasId, Position, Service, UserId};
+use mcalert_store::{ClientKey, Json, Lock, Result, Tx, sql};
+use serde_json::json;
+use uuid::Uuid;
+
+use super::{
+    group_of,
+    ongoing::{Heading, Ongoing, Roll},
+    plan::{Occasion, Plan, Selection},
+    refusal,
+};
+use crate::ParticipatingFunction;
+
+/// Every active alert is reviewed several times a second, so one user must not pile them up.
+const MAX_ACTIVE_PER_USER: i64 = 32;
+
+pub struct AdhocRaise {
+    pub service: Service,
+    pub user: UserId,
+    pub criteria: String,
+    /// Otherwise where the user last was.
+    pub position: Option<Position>,
+    pub idempotency_key: Option<String>,
+}
+
+pub struct AdhocRaised {
+    pub id: Uuid,
+    /// False when the key was seen before, or the same alert is active.
+    pub created: bool,
+}
+
+/// A raise that has passed its checks.
+struct Accepted {
+    profile: User,
+    presets: Vec<Preset>,
+    selection: Selection,
+}
+
+impl ParticipatingFunction {
+    /// Raises an alert for a user, under the checks that the user's own would meet.
+    pub async fn raise_adhoc(&self, work: &mut Work, mut raise: AdhocRaise) -> Result<AdhocRaised, Failure> {
+        work.lock(Lock::User(raise.service, &raise.user)).await?;
+        locate(work, &mut raise).await?;
+        let query = "
+            SELECT id FROM alerts WHERE idempotency_key = $1
+            UNION ALL
+            SELECT id FROM alerts
+            WHERE $1 IS NULL AND user_id = $2 AND service = $3 AND cancelled_at IS NULL AND client IS NULL
+              AND criteria = $4 AND position->'coordinate' IS NOT DISTINCT FROM $5";
+        let point = raise.position.as_ref().and_then(|position| position.coordinate).map(Json);
+        let statement = sql!(query, raise.idempotency_key, raise.user, raise.service, raise.criteria, point);
+        Ok(match work.maybe(statement).await? {
+            Some((id,)) => AdhocRaised { id, created: false },
+            None => AdhocRaised { id: self.announce(work, raise, None, None, None).await?.id, created: true },
+        })
+    }
+
+    /// The clients that such a raise would alert now, or its refusal.
+    pub async fn preview_adhoc(&self, tx: &mut Tx, mut raise: AdhocRaise) -> Result<Vec<ClientKey>, Failure> {
+        locate(tx, &mut raise).await?;
+        Ok(self.accept(tx, &raise, None, None).await?.selection.roll.participants)
+    }
+
+    async fn accept(
+        &self,
+        tx: &mut Tx,
+        raise: &AdhocRaise,
+        sender: Option<ClientKey>,
+        before: Option<&Roll>,
+    ) -> Result<Accepted, Failure> {
+        let (service, user) = (raise.service, &raise.user);
+        let query = "
+            SELECT entry, (SELECT count(criteria) FROM alerts WHERE user_id = $2 AND service = $1 AND cancelled_at IS NULL)
+            FROM users WHERE service = $1 AND id = $2";
+        let refused = |warning, reason: String| Err(Answer::warned(service, warning, reason).into());
+        let found: Option<(Json<User>, i64)> = tx.maybe(sql!(query, service, user)).await?;
+        let Some((Json(profile), active)) = found.filter(|(profile, _)| !profile.disabled) else {
+            return refused(
+                Warning::NotAuthorised,
+                format!("{user} is not in the directory, or is disabled"),
+            );
+        };
+        if !profile.may(Right::RaiseAdhocAlert) {
+            return refused(Warning::NotAuthorised, format!("{user} lacks the right raise_adhoc_alert"));
+        }
+        if before.is_none() && active >= MAX_ACTIVE_PER_USER {
+            let reason = format!("{user} already has {MAX_ACTIVE_PER_USER} active ad hoc alerts");
+            return Err(refusal(service, Warning::LocalPolicy, reason));
+        }
+        let (plan, presets) = Plan::load(tx, service, &raise.criteria).await?;
+        let (place, nobody) = (raise.position.as_ref(), Roll::default());
+        let selection =
+            self.select(tx, &plan, place, sender, before.unwrap_or(&nobody), Occasion::Request).await?;
+        if before.is_none() && selection.roll.is_full {
+            let reason = format!("the criteria select more than the limit of {}", selection.limit);
+            return Err(refusal(service, Warning::TooManyAdhocParticipants, reason));
+        }
+        Ok(Accepted { profile, presets, selection })
+    }
+
+    /// Stores a new or repeated alert and owes its notices. The caller holds the user's lock.
+    pub(super) async fn announce(
+        &self,
+        work: &mut Work,
+        mut raise: AdhocRaise,
+        client: Option<ClientKey>,
+        alias: Option<AliasId>,
+        earlier: Option<Ongoing>,
+    ) -> Result<Heading, Failure> {
+        let settings = &self.context.settings;
+        if let Some(earlier) = &earlier {
+            raise.position = raise.position.or_else(|| earlier.place.clone());
+            if raise.criteria.is_empty() {
+                raise.criteria.clone_from(&earlier.criteria);
+            }
+        }
+        let Accepted { profile, presets, selection } =
+            self.accept(work, &raise, client, earlier.as_ref().map(|earlier| &earlier.roll)).await?;
+        let AdhocRaise { service, user, criteria, position, idempotency_key } = raise;
+        let (kind, id, group) = match earlier {
+            Some(Ongoing { heading, .. }) => ("alert.repeated", heading.id, heading.group),
+            None => {
+                let id = Uuid::now_v7();
+                ("alert.raised", id, group_of(id, &settings.domain))
+            }
+        };
+        let (organization, roll) = (profile.organization, selection.roll);
+        let event = json!({
+            "service": service, "group": group, "user": user, "organization": organization, "alias": alias,
+            "location": position.as_ref().and_then(|position| position.coordinate), "criteria": criteria,
+            "unverified": false, "relayed_by": null, "recipients": roll.participants.len(),
+        });
+        let query = "
+            WITH stored AS (
+                INSERT INTO alerts (id, service, group_id, user_id, client, organization, alias, position, criteria,
+                                    idempotency_key)
+                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+                ON CONFLICT (id) DO UPDATE SET client = $5, organization = $6, alias = $7, position = $8, criteria = $9
+            ), ongoing AS (
+                INSERT INTO adhoc_alerts AS old (alert, place, presets, participants, starts, is_full, due_at)
+                VALUES ($1, $8, $11, $12, $13, $14, now() + make_interval(secs => $15))
+                ON CONFLICT (alert) DO UPDATE
+                SET place = $8, presets = $11, participants = $12, starts = $13, is_full = $14, version = old.version + 1
+            )
+            INSERT INTO events (kind, alert, data) VALUES ($16, $1, $17)";
+        let statement = sql!(query, id, service, group, user, client, organization, alias)
+            .bind(position.as_ref().map(Json))
+            .bind(&criteria)
+            .bind(idempotency_key)
+            .bind(Json(&presets))
+            .bind(&roll.participants)
+            .bind(&roll.starts)
+            .bind(roll.is_full)
+            .bind(super::review::INTERVAL.as_secs_f64())
+            .bind(kind)
+            .bind(event);
+        work.run(statement).await?;
+        let (heading, everyone) = (Heading { id, service, group, user, client }, roll.participants.clone());
+        let place = position.clone();
+        let alert =
+            Ongoing { heading, organization, alias, criteria, presets, place, position, roll, version: 0 };
+        alert.tell(work, settings, everyone, selection.released).await?;
+        Ok(alert.heading)
+    }
+}
+
+/// Without a given position, takes the latest of the user's clients.
+async fn locate(tx: &mut Tx, raise: &mut AdhocRaise) -> Result<()> {
+    if raise.position.is_none() {
+        let query = "
+            SELECT jsonb_build_object(
+                'coordinate', CASE WHEN lat IS NOT NULL THEN jsonb_build_object('lat', lat, 'lon', lon) END,
+                'accuracy_m', accuracy_m, 'serving_cell', serving_cell, 'time', measured_at)
+            FROM client_positions WHERE service = $1 AND user_id = $2 ORDER BY measured_at DESC LIMIT 1";
+        let found: Option<(Json<Position>,)> = tx.maybe(sql!(query, raise.service, raise.user)).await?;
+        raise.position = found.map(|(position,)| position.0);
+    }
+    Ok(())
+}
