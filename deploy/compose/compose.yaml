@@ -32,6 +32,9 @@ services:
       MCALERT_AUTH__JWKS_URL: ${JWKS_URL:-}
       MCALERT_SIP__OUTBOUND: sip:${SERVER_NET:-172.29.51}.254:6060;transport=tcp;lr
       MCALERT_SIP__TRUSTED_PEERS: ${SERVER_NET:-172.29.51}.254/32
+      # Passed on when they are set, for a slow machine.
+      MCALERT_DATABASE__DEADLINE:
+      MCALERT_DELIVERY__LEASE:
     command: [serve, --config, /secrets/mcalert.toml]
     volumes: ["secrets:/secrets:ro"]
     networks: [admin, servers, database]
