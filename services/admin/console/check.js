@@ -16,7 +16,7 @@ const search = /** @type {HTMLInputElement} */ (find('#refusal-search'));
 /** @param {{status: number, warning: string | null, reason: string}} refusal */
 function explain({ status, warning, reason }) {
   const code = /^\d{3}\b/.exec(warning ?? '');
-  return [h('bdi', {}, reason || warning), h('span.hint', {}, ` (SIP ${status}${code ? `, warning ${code}` : ''})`)];
+  return [h('bdi', {}, reason || warning), h('span.device', {}, `SIP ${status}${code ? `, warning ${code}` : ''}`)];
 }
 
 /** @param {AlertCheck} check */

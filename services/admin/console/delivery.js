@@ -21,12 +21,11 @@ const STATUSES = {
 export function whyMissing({ state, attempts, last_status: status }) {
   const answer = status ? `${STATUSES[status] ?? 'refused'} (${status}), ${count(attempts, 'attempt')}` : '';
   switch (state) {
-    case 'pending': return [h('span.warn', {}, '◔ Trying'), ` ${answer || 'no answer yet'}`];
+    case 'pending': return [h('span.warn', {}, '◔ Trying'), ` · ${answer || 'no answer yet'}`];
     case 'unbound': return [h('span.bad', {}, '✕ Signed off'), ' before it arrived'];
-    case 'released': return ['– Released before it arrived'];
     case 'superseded': return [h('span.warn', {}, '– Overtaken'), ' by a later notice'];
     case 'handed_over': return [h('span.warn', {}, '→ Handed over'), ' to another system, arrival unknown'];
-    default: return [h('span.bad', {}, '✕ Failed'), ` ${answer}`];
+    default: return [h('span.bad', {}, '✕ Failed'), answer && ` · ${answer}`];
   }
 }
 

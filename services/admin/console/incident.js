@@ -168,6 +168,8 @@ function describe({ kind, data }) {
     verb ?? kind.replace(/^alert\./, '').replace(/[._]/g, ' ').replace(/^./, (first) => first.toUpperCase()),
     data.by && ' by ', data.by && named(String(data.by)),
     typeof data.recipients === 'number' && `, for ${count(data.recipients, 'client')}`,
+    typeof data.joined === 'number' && `: ${data.joined} joined, ${data.released} released`,
+    data.full && h('span.warn', {}, ' ⚠ at its limit'),
     data.verdict && `: ${VERDICTS[data.verdict]}`,
     data.reason && h('q', {}, h('bdi', {}, String(data.reason))),
   ];

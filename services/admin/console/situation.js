@@ -35,12 +35,14 @@ const showAreas = layerList((/** @type {{area: Area, dormant: boolean, permanent
   const kind = area.kind === 'group' ? 'group' : 'hazard';
   const layer = shapeLayer(area, `area ${kind}${dormant ? ' dormant' : ''}`);
   const text = dormant ? `${area.id} (not in force)` : area.id;
-  const bounds = boundsOf(area);
-  if (!bounds.isValid()) return layer;
+  if (!area.geometry.coordinates) return layer;
   if (!permanent) return labelled(layer, text, { sticky: true, className: kind });
-  // On top, where it hides nobody who is inside.
-  const line = area.geometry.type === 'LineString' && layer.getLayers()[0].getLatLngs()[0];
-  const anchor = L.circleMarker(line || [bounds.getNorth(), bounds.getCenter().lng], { stroke: false, fill: false });
+  // At the top of its outline, where it hides nobody who is inside.
+  const [first] = layer.getLayers();
+  const outline = first.getLatLngs?.().flat() ??
+    [{ lat: first.getLatLng().toBounds(2 * first.getRadius()).getNorth(), lng: first.getLatLng().lng }];
+  const top = outline.reduce((/** @type {any} */ a, /** @type {any} */ b) => (b.lat > a.lat ? b : a));
+  const anchor = L.circleMarker(top, { opacity: 0, fill: false, interactive: false });
   return layer.addLayer(labelled(anchor, text, { permanent, direction: 'top', className: kind }));
 });
 
