@@ -2,6 +2,7 @@
 
 mod alerts;
 mod aliases;
+mod api;
 mod areas;
 mod authorisation;
 mod cancels;

@@ -28,8 +28,11 @@ async fn every_operation_needs_a_token_of_the_role_that_it_states() {
     let tokens = [token(api, "wall", roles[0]).await, token(api, "desk", roles[1]).await];
     let (document, mut dispatchers_may) = (api.get("/openapi.json").await.json(), Vec::new());
     for (template, operations) in document["paths"].as_object().unwrap() {
-        for (method, operation) in operations.as_object().unwrap().iter().filter(|_| template.starts_with("/v1")) {
-            let (verb, path) = (method.to_uppercase().parse::<Method>().unwrap(), template.replace(['{', '}'], ""));
+        for (method, operation) in
+            operations.as_object().unwrap().iter().filter(|_| template.starts_with("/v1"))
+        {
+            let (verb, path) =
+                (method.to_uppercase().parse::<Method>().unwrap(), template.replace(['{', '}'], ""));
             let status = async |token: Option<&str>| {
                 api.with_token(token).request(verb.clone(), &path).send().await.unwrap().status().as_u16()
             };
@@ -93,7 +96,10 @@ async fn a_change_and_its_audit_entry_commit_together() {
     let log = api.items("/v1/audit?actor=ops&limit=2").await;
     let actions = json!(["user.delete", "user.put", "group_emergency.set", "alert.cancel", "alert.raise"]);
     assert_eq!(column(&log, "action"), actions);
-    assert_eq!((&log[0]["target"], &log[0]["detail"]["before"][0]["organization"]), (&json!(user("erin")), &json!("EMS")));
+    assert_eq!(
+        (&log[0]["target"], &log[0]["detail"]["before"][0]["organization"]),
+        (&json!(user("erin")), &json!("EMS"))
+    );
 
     world.databases[0].execute("ALTER TABLE audit ADD CHECK (actor <> 'ops') NOT VALID").await;
     api.post("/v1/alerts", new_alert("bob")).await.problem(500);
@@ -110,7 +116,9 @@ async fn every_error_is_a_problem_that_names_its_cause() {
     assert_eq!(stranger.header("www-authenticate"), Some("Bearer"));
     assert_problem(stranger, 401, "Bearer");
     let wrong_method = api.delete("/v1/alerts").await;
-    assert!(wrong_method.header("allow").is_some_and(|allow| allow.contains("GET") && allow.contains("POST")));
+    assert!(
+        wrong_method.header("allow").is_some_and(|allow| allow.contains("GET") && allow.contains("POST"))
+    );
     assert_problem(wrong_method, 405, "Allow");
     for (path, status, words) in [
         ("/v1/nothing", 404, "route"),

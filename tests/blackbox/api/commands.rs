@@ -4,12 +4,17 @@ use std::{fs, process::Command};
 
 use super::*;
 
-const STAFF: &str = "id,organization,groups,rights\nsip:erin@mc.example.org,EMS,sip:fire@mc.example.org,raise_alert\n";
+const STAFF: &str =
+    "id,organization,groups,rights\nsip:erin@mc.example.org,EMS,sip:fire@mc.example.org,raise_alert\n";
 
 /// Runs a command in the world's directory, with the first server's settings.
 pub(super) async fn mcalert(world: &World, arguments: &str, input: &str) -> Run {
     let mut command = Command::new(binary());
-    command.current_dir(world.path()).args(arguments.split(' ')).arg("--config").arg(&world.servers[0].config);
+    command
+        .current_dir(world.path())
+        .args(arguments.split(' '))
+        .arg("--config")
+        .arg(&world.servers[0].config);
     run(command, input).await
 }
 
@@ -22,13 +27,18 @@ async fn an_import_shows_its_difference_is_all_or_nothing_and_round_trips() {
     let world = Setup::new().start().await;
     let folder = world.path().join("files");
     fs::create_dir_all(folder.join("areas")).unwrap();
-    let area = json!({"type": "Feature", "properties": {"radius": "80"}, "geometry": circle(2.0, 48.0)["geometry"]});
-    for (name, content) in [("staff.csv", STAFF), ("areas/depot.geojson", &area.to_string()), (".DS_Store", "\0")] {
+    let area =
+        json!({"type": "Feature", "properties": {"radius": "80"}, "geometry": circle(2.0, 48.0)["geometry"]});
+    for (name, content) in
+        [("staff.csv", STAFF), ("areas/depot.geojson", &area.to_string()), (".DS_Store", "\0")]
+    {
         fs::write(folder.join(name), content).unwrap();
     }
     let before = mcalert(&world, "export", "").await.succeeded();
     let difference = mcalert(&world, "import --dry-run files", "").await.succeeded();
-    for line in ["+ user sip:erin@", "members: + sip:erin@", "+ area depot", "2 created, 1 updated, 0 removed"] {
+    for line in
+        ["+ user sip:erin@", "members: + sip:erin@", "+ area depot", "2 created, 1 updated, 0 removed"]
+    {
         assert!(difference.contains(line), "{line}: {difference}");
     }
     let faulty = mcalert(&world, "import files -", "id,rights\nsip:x@y,fly\n").await;
@@ -36,7 +46,10 @@ async fn an_import_shows_its_difference_is_all_or_nothing_and_round_trips() {
     mcalert(&world, "import files absent.csv", "").await.failed_saying(&["absent.csv"]);
     assert_eq!(mcalert(&world, "export", "").await.succeeded(), before);
 
-    assert_has(&parsed(mcalert(&world, "import --json files files/staff.csv", "").await), json!({"created": 2}));
+    assert_has(
+        &parsed(mcalert(&world, "import --json files files/staff.csv", "").await),
+        json!({"created": 2}),
+    );
     world.join(Service::Mcptt, "erin", &[fire()]).await.raise(&fire()).await.accepted();
     let audited = world.api().items("/v1/audit?action=directory.import").await;
     assert!(audited.len() == 1 && text(&audited[0]["actor"]).starts_with("cli:"), "{audited:?}");
@@ -58,7 +71,12 @@ async fn a_long_import_says_what_it_is_doing() {
     let mut command = tokio::process::Command::new(binary());
     command.current_dir(world.path()).args(["import", "staff.csv", "--config"]).arg(&world.servers[0].config);
     let mut import = command.stderr(fs::File::create(&log).unwrap()).kill_on_drop(true).spawn().unwrap();
-    until("progress", async || fs::read_to_string(&log).unwrap(), |log| log.contains("s] waiting for another")).await;
+    until(
+        "progress",
+        async || fs::read_to_string(&log).unwrap(),
+        |log| log.contains("s] waiting for another"),
+    )
+    .await;
     other.rollback().await.unwrap();
     assert!(import.wait().await.unwrap().success());
 }
@@ -75,7 +93,10 @@ async fn commands_use_the_private_cluster_with_or_without_a_server_and_make_the_
     fs::write(world.path().join("token"), secret).unwrap();
     let users = parsed(mcalert(&world, "users --json --token-file token", "").await);
     assert_has(&users[0], json!({"id": user("erin"), "organization": "EMS"}));
-    assert_has(&parsed(mcalert(&world, "tokens list --json", "").await)[0], json!({"name": "wall", "role": "viewer"}));
+    assert_has(
+        &parsed(mcalert(&world, "tokens list --json", "").await)[0],
+        json!({"name": "wall", "role": "viewer"}),
+    );
     mcalert(&world, "tokens revoke wall", "").await.succeeded();
     let read = async || mcalert(&world, "users --token-file token", "").await;
     until("the token to end", read, |run| !run.status.success()).await.failed_saying(&["401", "revoked"]);
@@ -84,7 +105,8 @@ async fn commands_use_the_private_cluster_with_or_without_a_server_and_make_the_
 
 #[tokio::test]
 async fn the_reads_give_tables_and_json_over_all_pages() {
-    let many = Vec::from_iter((0..1100).map(|n| json!({"id": format!("sip:u{n}@x"), "services": ["mcdata"]})));
+    let many =
+        Vec::from_iter((0..1100).map(|n| json!({"id": format!("sip:u{n}@x"), "services": ["mcdata"]})));
     let world = Setup::new().directory(json!({"users": many})).start().await;
     let [alice, bob] = world.join_all(Service::Mcptt, ["alice", "bob"], &[fire()]).await;
     alice.raise(&fire()).await.accepted();
@@ -110,7 +132,11 @@ async fn the_reads_give_tables_and_json_over_all_pages() {
         ("refusals", 0),
         ("audit --actor admin", 2),
     ] {
-        assert_eq!(mcalert(&world, arguments, "").await.succeeded().lines().count(), lines + 1, "{arguments}");
+        assert_eq!(
+            mcalert(&world, arguments, "").await.succeeded().lines().count(),
+            lines + 1,
+            "{arguments}"
+        );
     }
 }
 
@@ -132,7 +158,9 @@ async fn check_passes_a_working_system_and_says_how_to_mend_each_fault() {
     let broken = mcalert(&world, "check", "").await;
     broken.failed_saying(&["3 of the checks failed"]);
     let lines = Vec::from_iter(broken.stdout.lines());
-    for (subject, setting) in [("database", "database.url"), ("keys", "auth.jwks_file"), ("core", "sip.outbound")] {
+    for (subject, setting) in
+        [("database", "database.url"), ("keys", "auth.jwks_file"), ("core", "sip.outbound")]
+    {
         let at = lines.iter().position(|line| line.starts_with(&format!("FAILED  {subject}"))).unwrap();
         assert!(lines[at + 1].contains("To mend") && lines[at + 1].contains(setting), "{}", broken.stdout);
     }

@@ -16,7 +16,9 @@ async fn connect(api: &Api, send: &str) -> TcpStream {
 
 /// A request whose body never comes.
 fn head(path: &str, token: &str, length: usize) -> String {
-    format!("POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}\r\n\r\n")
+    format!(
+        "POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}\r\n\r\n"
+    )
 }
 
 /// What the server sends until it closes.
@@ -31,7 +33,8 @@ async fn token_role_and_size_are_checked_before_a_body_is_read() {
     let world = Setup::new().empty_directory().start().await;
     let api = world.api();
     let viewer = token(api, "wall", "viewer").await;
-    let chunked = head("/v1/alerts", ADMIN_TOKEN, 0).replace("Content-Length: 0", "Transfer-Encoding: chunked");
+    let chunked =
+        head("/v1/alerts", ADMIN_TOKEN, 0).replace("Content-Length: 0", "Transfer-Encoding: chunked");
     for (request, status) in [
         (head("/v1/directory", "guess", 200 << 20), 401),
         (head("/v1/directory", &viewer, 200 << 20), 403),
@@ -39,7 +42,10 @@ async fn token_role_and_size_are_checked_before_a_body_is_read() {
         (format!("{chunked}10001\r\n{}", " ".repeat(0x10001)), 413),
     ] {
         let answer = rest(connect(api, &request).await).await;
-        assert!(answer.starts_with(&format!("HTTP/1.1 {status} ")) && answer.contains("problem+json"), "{answer}");
+        assert!(
+            answer.starts_with(&format!("HTTP/1.1 {status} ")) && answer.contains("problem+json"),
+            "{answer}"
+        );
     }
 }
 
@@ -63,7 +69,8 @@ async fn stalled_senders_and_a_crowd_of_strangers_lock_nobody_out() {
 
 #[tokio::test]
 async fn the_api_is_served_over_tls() {
-    let [ours, other] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
+    let [ours, other] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
     let setup = Setup::new()
         .file("api.pem", ours.cert.pem())
         .file("api.key", ours.signing_key.serialize_pem())
@@ -80,5 +87,7 @@ async fn the_api_is_served_over_tls() {
     let _silent = connect(&server.api, "").await;
     assert_eq!(mcalert(&world, "alerts --json --ca-file api.pem", "").await.succeeded(), "[]\n");
     mcalert(&world, "alerts --ca-file other.pem", "").await.failed_saying(&["https://", "certificate"]);
-    assert!(!rest(connect(&server.api, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n").await).await.contains("HTTP"));
+    assert!(
+        !rest(connect(&server.api, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n").await).await.contains("HTTP")
+    );
 }

@@ -49,7 +49,8 @@ async fn each_kind_of_entry_is_written_read_listed_and_deleted() {
 async fn removing_a_member_or_a_user_ends_what_depended_on_it() {
     let world = Setup::new().start().await;
     let api = world.api();
-    let [alice, bob, carol, dave] = world.join_all(Service::Mcptt, ["alice", "bob", "carol", "dave"], &[fire()]).await;
+    let [alice, bob, carol, dave] =
+        world.join_all(Service::Mcptt, ["alice", "bob", "carol", "dave"], &[fire()]).await;
     let fewer = group_entry("fire", &["alice", "carol", "dave"], json!({}));
     api.put(&format!("/v1/groups/{}", encoded(fire())), fewer).await.ok();
     api.delete(&format!("/v1/users/{}", encoded(&carol.user))).await.ok();
@@ -87,7 +88,8 @@ async fn files_load_in_any_order_and_change_only_what_they_speak_of() {
     assert_has(&import(api, "dry_run=true", csv).await.ok().json(), json!({"dry_run": true, "created": 1}));
     api.get("/v1/users/sip:a@x").await.problem(404);
     import(api, "", csv).await.ok();
-    let profile = "<mcptt-user-profile><Common><MCPTTUserID><uri-entry>sip:a@x</uri-entry></MCPTTUserID></Common>
+    let profile =
+        "<mcptt-user-profile><Common><MCPTTUserID><uri-entry>sip:a@x</uri-entry></MCPTTUserID></Common>
                    <OnNetwork><MaxAffiliationsN2>4</MaxAffiliationsN2></OnNetwork></mcptt-user-profile>";
     import(api, "", profile).await.ok();
     let entry = api.get("/v1/users/sip:a@x?service=mcptt").await.ok().json();
@@ -114,7 +116,8 @@ async fn an_import_keeps_an_area_whole() {
     import(api, "", file(1.0, json!(["mcptt"]))).await.ok();
     import(api, "", file(1.0, json!(["mcptt", "mcdata"]))).await.ok();
     assert_problem(import(api, "", file(2.0, json!(["mcptt"]))).await, 400, "would differ between services");
-    let moved = json!({"type": "Feature", "id": "a", "geometry": {"type": "Point", "coordinates": [3.5, 1.5]}});
+    let moved =
+        json!({"type": "Feature", "id": "a", "geometry": {"type": "Point", "coordinates": [3.5, 1.5]}});
     import(api, "", moved.to_string()).await.ok();
     let expected = json!({"services": ["mcptt", "mcdata"], "radius_m": 500.0, "geometry": moved["geometry"]});
     assert_has(&api.get("/v1/areas/a").await.json(), expected);
@@ -131,7 +134,8 @@ async fn alerts_and_dispatchers_go_on_while_imports_are_stuck() {
     let mut entries = directory();
     entries["users"][0]["organization"] = json!("New");
     entries["presets"] = json!([{"id": "near", "criteria": "radius(500)"}]);
-    let imports = futures_util::future::join_all([(); 6].map(|()| api.post("/v1/directory", entries.clone())));
+    let imports =
+        futures_util::future::join_all([(); 6].map(|()| api.post("/v1/directory", entries.clone())));
     let meanwhile = async {
         let stuck = "SELECT count(*) FROM pg_locks WHERE relation = 'presets'::regclass AND NOT granted";
         becomes(async || database.number(stuck).await, 1).await;

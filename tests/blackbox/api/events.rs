@@ -53,7 +53,10 @@ async fn a_stream_misses_nothing_across_replicas_late_commits_and_resumption() {
     let mut stream = Stream::open(second, "", None).await;
     // It takes its ID before the alert's event does, and commits after that has been seen.
     let mut late = database.pool.begin().await.unwrap();
-    sqlx::raw_sql("INSERT INTO events (kind, data) VALUES ('test.late', '{}')").execute(&mut *late).await.unwrap();
+    sqlx::raw_sql("INSERT INTO events (kind, data) VALUES ('test.late', '{}')")
+        .execute(&mut *late)
+        .await
+        .unwrap();
     let alert = raise(first, "alice").await;
     let raised = stream.next().await.unwrap();
     assert_has(&raised, json!({"kind": "alert.raised", "position": stream.start + 1}));
@@ -68,9 +71,13 @@ async fn a_stream_misses_nothing_across_replicas_late_commits_and_resumption() {
         for n in 1..=1200 {
             assert_has(&stream.next().await.unwrap(), json!({"position": start + n, "data": {"n": n}}));
         }
-        assert_has(&stream.next().await.unwrap(), json!({"kind": "alert.cancelled", "position": start + 1201}));
+        assert_has(
+            &stream.next().await.unwrap(),
+            json!({"kind": "alert.cancelled", "position": start + 1201}),
+        );
     }
-    let (mut alerts, kinds) = (Stream::open(first, "after=0&kind=alert", None).await, ["alert.raised", "alert.cancelled"]);
+    let (mut alerts, kinds) =
+        (Stream::open(first, "after=0&kind=alert", None).await, ["alert.raised", "alert.cancelled"]);
     for kind in kinds {
         assert_eq!(alerts.next().await.unwrap()["kind"], kind);
     }
@@ -115,15 +122,24 @@ impl Call {
         let headers: HashMap<_, _> = head.lines().filter_map(|line| line.split_once(": ")).collect();
         let mut body = vec![0; headers["content-length"].parse().unwrap()];
         socket.read_exact(&mut body).await.unwrap();
-        let key = hmac::Key::new(hmac::HMAC_SHA256, &BASE64_STANDARD.decode(&text(secret)["whsec_".len()..]).unwrap());
-        let signed = [headers["webhook-id"].as_bytes(), headers["webhook-timestamp"].as_bytes(), &body].join(&b'.');
-        assert_eq!(headers["webhook-signature"], format!("v1,{}", BASE64_STANDARD.encode(hmac::sign(&key, &signed))));
+        let key = hmac::Key::new(
+            hmac::HMAC_SHA256,
+            &BASE64_STANDARD.decode(&text(secret)["whsec_".len()..]).unwrap(),
+        );
+        let signed =
+            [headers["webhook-id"].as_bytes(), headers["webhook-timestamp"].as_bytes(), &body].join(&b'.');
+        assert_eq!(
+            headers["webhook-signature"],
+            format!("v1,{}", BASE64_STANDARD.encode(hmac::sign(&key, &signed)))
+        );
         Self { socket, event: serde_json::from_slice(&body).unwrap() }
     }
 
     /// Returns the event's kind.
     async fn answer(mut self, status: u16) -> Value {
-        let answer = format!("HTTP/1.1 {status} X\r\nLocation: /moved\r\nContent-Length: 0\r\nConnection: close\r\n\r\n");
+        let answer = format!(
+            "HTTP/1.1 {status} X\r\nLocation: /moved\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+        );
         self.socket.write_all(answer.as_bytes()).await.unwrap();
         self.event["kind"].take()
     }
@@ -133,7 +149,8 @@ impl Call {
 async fn a_webhook_gets_signed_events_in_order_through_refusals_and_the_loss_of_its_sender() {
     let world = Setup::new().replicas(2).start().await;
     let (api, listener) = (&world.servers[1].api, TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let mut settings = json!({"url": format!("http://{}/hook", listener.local_addr().unwrap()), "kinds": ["alert"]});
+    let mut settings =
+        json!({"url": format!("http://{}/hook", listener.local_addr().unwrap()), "kinds": ["alert"]});
     let secret = api.put("/v1/webhooks/cad", settings.clone()).await.ok().json()["secret"].take();
     let call = async || Call::receive(&listener, &secret).await;
     let state = async || api.get("/v1/webhooks/cad").await.ok().json();
