@@ -32,7 +32,7 @@ const labelled = (layer, text, options) => layer.bindTooltip(h('bdi', {}, text),
 
 const showAreas = layerList((/** @type {{area: Area, dormant: boolean, permanent: boolean}} */ item) => {
   const { area, dormant, permanent } = item;
-  const kind = area.kind === 'group' ? 'group' : 'hazard';
+  const kind = area.kind === 'emergency_alert' ? 'hazard' : 'group';
   const layer = shapeLayer(area, `area ${kind}${dormant ? ' dormant' : ''}`);
   const text = dormant ? `${area.id} (not in force)` : area.id;
   if (!area.geometry.coordinates) return layer;
@@ -128,8 +128,8 @@ function areaRow(area) {
   const placed = map && area.geometry.coordinates;
   return h('li.heading', { 'data-key': id },
     h('span', {}, h('bdi', {}, id),
-      h('span.device', {}, kind === 'group' ? 'Group area · ' : 'Hazard · ',
-        group ? named(group) : 'everybody', validity)),
+      h('span.device', {}, { emergency_alert: 'Hazard · ', group: 'Group area · ', zone: 'Zone · ' }[kind],
+        group ? named(group) : (kind === 'zone' ? 'for ad hoc alerts' : 'everybody'), validity)),
     h('span.actions', {},
       placed && h('button.quiet', { 'aria-label': `Show ${id}`, onclick: () => fit(boundsOf(area)) }, 'Show'),
       h('button.quiet.dispatcher', { 'aria-label': `Delete ${id}`, onclick: () => remove(area) }, 'Delete')));

@@ -85,7 +85,7 @@ interface Geometry {
 
 interface Area {
   id: string;
-  kind: 'emergency_alert' | 'group';
+  kind: 'emergency_alert' | 'group' | 'zone';
   group?: string;
   geometry: Geometry;
   radius_m?: number;
