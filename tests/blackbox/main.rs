@@ -1,5 +1,6 @@
 //! Black-box tests of the binary, one module a subject. `src/lib.rs` explains the harness.
 
+mod adhoc;
 mod alerts;
 mod aliases;
 mod api;
