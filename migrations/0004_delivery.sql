@@ -3,9 +3,11 @@
 
 -- A replica may send only while its lease lasts. Whoever deletes an expired row ends that for good.
 CREATE TABLE replicas (
-    id          bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    started_at  timestamptz NOT NULL DEFAULT now(),
-    lease_until timestamptz NOT NULL
+    id           bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    started_at   timestamptz NOT NULL DEFAULT now(),
+    lease_until  timestamptz NOT NULL,
+    -- One that does not leaves its notices to one that does.
+    reaches_core boolean NOT NULL DEFAULT false
 );
 
 CREATE TABLE notices (
@@ -17,11 +19,14 @@ CREATE TABLE notices (
     alert      uuid,
     letter     jsonb NOT NULL,
     recipients bigint[] NOT NULL,
+    -- A hash of `recipients`, so that the cancel of a much repeated alert reads each set once.
+    audience   bigint,
     trace      text,
     created_at timestamptz NOT NULL DEFAULT clock_timestamp()
 );
 ALTER TABLE notices ALTER recipients SET STORAGE EXTERNAL;
 CREATE INDEX notices_by_alert ON notices (alert) WHERE alert IS NOT NULL;
+CREATE INDEX notices_by_topic ON notices (topic, id);
 CREATE INDEX notices_by_time ON notices (created_at);
 
 -- The notices with work left. Only the owner writes a row, so an alert never waits for one.
@@ -30,6 +35,7 @@ CREATE TABLE open_notices (
     topic   text COLLATE "C" NOT NULL,
     owner   bigint NOT NULL,
     urgent  boolean NOT NULL,
+    since   timestamptz NOT NULL DEFAULT now(),
     -- The earlier notices that a recipient must be finished with first.
     after   bigint[] NOT NULL,
     -- The recipients that have no final outcome yet.
@@ -63,3 +69,12 @@ CREATE TABLE outcomes (
     PRIMARY KEY (notice, id)
 );
 ALTER TABLE outcomes ALTER recipients SET STORAGE EXTERNAL;
+
+-- Clients that nothing but the delivery record referred to at that time. They go when that record has gone.
+CREATE TABLE idle_clients (
+    client bigint PRIMARY KEY REFERENCES clients ON DELETE CASCADE,
+    since  timestamptz NOT NULL DEFAULT now()
+);
+CREATE INDEX idle_clients_by_time ON idle_clients (since);
+CREATE INDEX group_clients_by_client ON group_clients (client);
+CREATE INDEX events_without_alert ON events (at) WHERE alert IS NULL;

@@ -18,6 +18,7 @@ use crate::{
     address::{Address, Addresses},
     job::Job,
     metrics::METRICS,
+    repair::Suspects,
 };
 
 /// Routine notices beyond this many wait in the database until there is room.
@@ -26,6 +27,9 @@ pub(crate) const MAX_JOBS: usize = 100_000;
 const DOUBT: Duration = Duration::from_secs(30);
 /// Addresses per query, so that a cold fan-out starts before all are read.
 const ADDRESS_BATCH: usize = 2500;
+/// A recipient that leaves this many raises on one topic unanswered gets at most one more a second. Without
+/// that, a flood keeps a notice open for every raise of the last 64 × T1, and each new one must read them all.
+const UNANSWERED: usize = 16;
 /// How many closed notices are remembered.
 const CLOSED: usize = 4096;
 
@@ -36,9 +40,11 @@ pub struct Delivery(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub(crate) db: Db,
     pub(crate) lease: Duration,
-    endpoint: Endpoint,
+    pub(crate) endpoint: Endpoint,
     pub(crate) tenure: Mutex<Tenure>,
     pub(crate) addresses: Mutex<Addresses>,
+    /// Attempts that ended after their notice had passed to another replica.
+    pub(crate) stale: Mutex<Suspects>,
     pub(crate) wake: Notify,
     tasks: Mutex<Vec<JoinHandle<()>>>,
 }
@@ -58,6 +64,10 @@ pub(crate) struct Tenure {
     pub(crate) in_flight: usize,
     /// Until then the database may hold notices of ours that memory does not.
     pub(crate) doubt_until: Instant,
+    /// Attempts that ended while the lease had lapsed. They are stale if it turns out to be lost.
+    pub(crate) suspects: Suspects,
+    /// This replica cannot reach the core and another can, so it adopts nothing.
+    pub(crate) stands_back: bool,
 }
 
 pub(crate) struct Entry {
@@ -71,6 +81,7 @@ pub(crate) struct Entry {
 pub(crate) struct Form {
     id: i64,
     pub(crate) kind: Kind,
+    recipients: Arc<[ClientKey]>,
     template: Arc<Template>,
     uri: Option<Arc<str>>,
     personal: bool,
@@ -92,6 +103,8 @@ pub(crate) struct Owed {
 pub(crate) struct Earlier {
     pub(crate) notice: i64,
     pub(crate) blocks: bool,
+    /// It is urgent, and has been open for over a second.
+    pub(crate) overdue: bool,
     /// Recipients of both that the database shows as pending for the earlier one.
     pub(crate) shared: Vec<ClientKey>,
 }
@@ -108,11 +121,14 @@ pub(crate) struct Launch {
 impl Delivery {
     /// Takes a lease and starts the background work.
     pub async fn start(db: Db, endpoint: Endpoint, lease: Duration) -> Result<Self> {
-        let tenure = Mutex::new(crate::lease::acquire(&db, lease).await?);
-        let (addresses, wake, tasks) = Default::default();
-        let this = Self(Arc::new(Shared { db, lease, endpoint, tenure, addresses, wake, tasks }));
-        *this.0.tasks.lock() =
-            vec![tokio::spawn(this.clone().keep_lease()), tokio::spawn(this.clone().keep_in_sync())];
+        let tenure = Mutex::new(crate::lease::acquire_first(&db, lease).await?);
+        let (addresses, stale, wake, tasks) = Default::default();
+        let this = Self(Arc::new(Shared { db, lease, endpoint, tenure, addresses, stale, wake, tasks }));
+        *this.0.tasks.lock() = vec![
+            tokio::spawn(this.clone().keep_lease()),
+            tokio::spawn(this.clone().keep_in_sync()),
+            tokio::spawn(this.clone().keep_repairing()),
+        ];
         Ok(this)
     }
 
@@ -154,7 +170,8 @@ impl Delivery {
         }
         self.0.tenure.lock().gate.close();
         while self.record_outcomes().await? {}
-        self.release_lease().await
+        let replica = self.0.tenure.lock().replica;
+        self.release_lease(replica).await
     }
 
     pub(crate) fn expect(&self, notice: i64) {
@@ -175,11 +192,8 @@ impl Delivery {
         for notice in notices {
             let mut tenure = self.0.tenure.lock();
             tenure.expected.remove(&notice.id);
-            // Notices stored under a lost lease are adopted like any other replica's.
-            if owner != tenure.replica {
-                continue;
-            }
-            if !notice.kind.is_alert() && tenure.jobs.len() >= MAX_JOBS {
+            // A notice stored under a lost lease is adopted like any other, perhaps by us and already.
+            if owner != tenure.replica || (!notice.kind.is_alert() && tenure.jobs.len() >= MAX_JOBS) {
                 tenure.doubt_until = Instant::now() + DOUBT;
                 continue;
             }
@@ -188,7 +202,8 @@ impl Delivery {
                     tenure.update(earlier.notice, |job| job.supersede(&earlier.shared));
                 }
             }
-            let launch = tenure.take_up(notice, |_| ());
+            let swamped = tenure.swamped(&notice);
+            let launch = tenure.take_up(notice, |job| job.defer(&swamped, Instant::now()));
             drop(tenure);
             self.send(launch);
         }
@@ -229,7 +244,7 @@ impl Delivery {
                 }
             }
             self.transmit(&launch, targets);
-            self.answered(launch.replica, launch.form.id, &unsent);
+            self.answered(launch.replica, &launch.form, &unsent);
             let mut addresses = self.0.addresses.lock();
             found.into_iter().for_each(|(key, address)| addresses.insert(key, address));
             if let Err(error) = loaded {
@@ -242,21 +257,25 @@ impl Delivery {
         if targets.is_empty() {
             return;
         }
-        let (this, replica, id) = (self.clone(), launch.replica, launch.form.id);
+        let (this, replica, form) = (self.clone(), launch.replica, launch.form.clone());
         self.0.endpoint.send_batch(Batch {
             template: launch.form.template.clone(),
             targets,
             urgent: launch.form.kind.is_alert(),
             gate: Some(launch.gate.clone()),
-            outcomes: Arc::new(move |outcomes: Vec<Outcome>| this.answered(replica, id, &outcomes)),
+            outcomes: Arc::new(move |outcomes: Vec<Outcome>| this.answered(replica, &form, &outcomes)),
         });
     }
 
-    fn answered(&self, replica: i64, id: i64, outcomes: &[Outcome]) {
-        let now = Instant::now();
+    fn answered(&self, replica: i64, form: &Form, outcomes: &[Outcome]) {
+        let (id, now) = (form.id, Instant::now());
+        let recipients = outcomes.iter().map(|outcome| form.recipients[(outcome.token >> 2) as usize]);
         let mut tenure = self.0.tenure.lock();
         if tenure.replica != replica {
-            return;
+            return self.0.stale.lock().note(id, form.kind, recipients);
+        }
+        if !tenure.gate.is_open() {
+            tenure.suspects.note(id, form.kind, recipients);
         }
         let quiet = tenure.update(id, |job| {
             for outcome in outcomes {
@@ -311,7 +330,20 @@ impl Tenure {
             retries,
             in_flight: 0,
             doubt_until,
+            suspects: Suspects::default(),
+            stands_back: false,
         }
+    }
+
+    /// The recipients of an urgent notice that have left too many like it unanswered.
+    fn swamped(&self, notice: &Owed) -> Vec<ClientKey> {
+        let overdue = notice.earlier.iter().filter(|earlier| earlier.overdue);
+        if !notice.kind.policy().urgent || overdue.clone().count() < UNANSWERED {
+            return Vec::new();
+        }
+        let mut waiting = self.blockers(overdue.map(|earlier| (earlier.notice, &earlier.shared)));
+        waiting.sort_unstable();
+        waiting.chunk_by(|a, b| a == b).filter(|same| same.len() >= UNANSWERED).map(|same| same[0]).collect()
     }
 
     /// Makes a job of a notice, lets `restore` bring it up to date, and starts it.
@@ -337,8 +369,15 @@ impl Tenure {
             body_before: body.into(),
             body_after: after_user.unwrap_or_default().into(),
         };
-        let form =
-            Arc::new(Form { id, kind, template: Arc::new(template), uri: uri.map(Arc::from), personal });
+        let recipients = Arc::<[_]>::from(recipients);
+        let form = Arc::new(Form {
+            id,
+            kind,
+            recipients: recipients.clone(),
+            template: Arc::new(template),
+            uri: uri.map(Arc::from),
+            personal,
+        });
 
         earlier.retain(|earlier| earlier.blocks);
         let blockers = self.blockers(earlier.iter().map(|earlier| (earlier.notice, &earlier.shared)));

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -51,7 +52,7 @@ pub(crate) struct Job {
     policy: Policy,
     give_up_at: Option<Instant>,
     /// Sorted. A recipient's index here is its index in `slots`.
-    recipients: Vec<ClientKey>,
+    recipients: Arc<[ClientKey]>,
     slots: Vec<Slot>,
     retries: BTreeMap<Instant, Vec<usize>>,
     in_flight: usize,
@@ -60,7 +61,7 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    pub(crate) fn new(kind: Kind, created: Instant, recipients: Vec<ClientKey>) -> Self {
+    pub(crate) fn new(kind: Kind, created: Instant, recipients: Arc<[ClientKey]>) -> Self {
         let policy = kind.policy();
         let slot = Slot {
             phase: Phase::Waiting,
@@ -104,7 +105,7 @@ impl Job {
     }
 
     pub(crate) fn pending(&self) -> Vec<ClientKey> {
-        let open = self.slots.iter().zip(&self.recipients).filter(|(slot, _)| slot.phase != Phase::Done);
+        let open = self.slots.iter().zip(&*self.recipients).filter(|(slot, _)| slot.phase != Phase::Done);
         open.map(|(_, &recipient)| recipient).collect()
     }
 
@@ -114,6 +115,15 @@ impl Job {
             if let Some(index) = self.index(recipient) {
                 self.slots[index].attempts = outcome.attempts;
                 self.slots[index].status = outcome.status;
+            }
+        }
+    }
+
+    /// Puts off the first attempt for these recipients, so that a later notice can replace it unsent.
+    pub(crate) fn defer(&mut self, recipients: &[ClientKey], now: Instant) {
+        for &recipient in recipients {
+            if let Some(index) = self.index(recipient) {
+                self.rest(index, now + FIRST_RETRY);
             }
         }
     }

@@ -12,8 +12,22 @@ use mcalert_store::{Db, Lane, Result, sql};
 use crate::{Delivery, engine::Tenure, metrics::METRICS};
 
 const RENEWALS_PER_LEASE: u32 = 6;
+const FIRST_PATIENCE: Duration = Duration::from_secs(30);
 
-pub(crate) async fn acquire(db: &Db, lease: Duration) -> Result<Tenure> {
+/// A renewal's deadline is short, and one stall is no reason to fail the start.
+pub(crate) async fn acquire_first(db: &Db, lease: Duration) -> Result<Tenure> {
+    let started = Instant::now();
+    loop {
+        match acquire(db, lease).await {
+            Err(error) if error.is_unavailable() && started.elapsed() < FIRST_PATIENCE => {
+                tokio::time::sleep(lease / RENEWALS_PER_LEASE).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+async fn acquire(db: &Db, lease: Duration) -> Result<Tenure> {
     let asked = Instant::now();
     let mut tx = db.begin(Lane::Lease).await?;
     let query = "INSERT INTO replicas (lease_until) VALUES (clock_timestamp() + make_interval(secs => $1)) RETURNING id";
@@ -53,27 +67,54 @@ impl Delivery {
         let (replica, lease) = (self.0.tenure.lock().replica, self.0.lease);
         let asked = Instant::now();
         let mut tx = self.0.db.begin(Lane::Lease).await?;
-        let query = "UPDATE replicas SET lease_until = clock_timestamp() + make_interval(secs => $2) WHERE id = $1 RETURNING id";
-        let held = tx.maybe::<(i64,)>(sql!(query, replica, lease.as_secs_f64())).await?.is_some();
+        let query = "
+            UPDATE replicas SET lease_until = clock_timestamp() + make_interval(secs => $2), reaches_core = $3
+            WHERE id = $1
+            RETURNING NOT $3 AND EXISTS (SELECT FROM replicas WHERE id <> $1 AND reaches_core AND lease_until > now())";
+        let renewal = sql!(query, replica, lease.as_secs_f64(), self.0.endpoint.core_reachable());
+        let held = tx.maybe::<(bool,)>(renewal).await?;
         tx.commit().await?;
-        if held {
-            self.0.tenure.lock().gate.open_until(asked + usable(lease));
-            return Ok(());
+        let Some((stands_back,)) = held else {
+            tracing::warn!(
+                replica,
+                "the lease ran out and another replica took over its notices; taking a new one"
+            );
+            self.0.tenure.lock().gate.close();
+            return self.start_afresh(false).await;
+        };
+        let has_work = {
+            let mut tenure = self.0.tenure.lock();
+            tenure.gate.open_until(asked + usable(lease));
+            tenure.stands_back = stands_back;
+            // A replica that froze since it asked knows nothing yet.
+            if tenure.gate.is_open() {
+                tenure.suspects = Default::default();
+            }
+            !tenure.jobs.is_empty()
+        };
+        if stands_back && has_work {
+            tracing::warn!(
+                "cannot reach the SIP core, so another replica gets this one's notices; check the network"
+            );
+            self.start_afresh(true).await?;
+            self.release_lease(replica).await?;
         }
-        tracing::warn!(
-            replica,
-            "the lease ran out and another replica took over its notices; taking a new one"
-        );
-        self.0.tenure.lock().gate.close();
-        let mut fresh = acquire(&self.0.db, lease).await?;
-        let mut tenure = self.0.tenure.lock();
-        fresh.expected = std::mem::take(&mut tenure.expected);
-        *tenure = fresh;
         Ok(())
     }
 
-    pub(crate) async fn release_lease(&self) -> Result<()> {
-        let replica = self.0.tenure.lock().replica;
+    /// Drops all jobs, and goes on under a new lease.
+    async fn start_afresh(&self, stands_back: bool) -> Result<()> {
+        let mut fresh = acquire(&self.0.db, self.0.lease).await?;
+        fresh.stands_back = stands_back;
+        let mut tenure = self.0.tenure.lock();
+        let old = std::mem::replace(&mut *tenure, fresh);
+        old.gate.close();
+        tenure.expected = old.expected;
+        self.0.stale.lock().merge(old.suspects);
+        Ok(())
+    }
+
+    pub(crate) async fn release_lease(&self, replica: i64) -> Result<()> {
         let mut tx = self.0.db.begin(Lane::Lease).await?;
         tx.run(sql!("DELETE FROM replicas WHERE id = $1", replica)).await?;
         tx.commit().await

@@ -15,6 +15,7 @@ mod lease;
 mod metrics;
 mod notice;
 pub mod record;
+mod repair;
 mod sync;
 mod takeover;
 mod work;

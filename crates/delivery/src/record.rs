@@ -104,7 +104,8 @@ fn fold(rows: &[Row], kind: Kind) -> BTreeMap<ClientKey, Entry> {
 
 /// The clients that were owed the alert's raise, sorted.
 pub async fn raised_to(tx: &mut Tx, alert: Uuid) -> Result<Vec<ClientKey>> {
-    let query = "SELECT recipients FROM notices WHERE alert = $1 AND kind = 'raise'";
+    let query = "
+        SELECT DISTINCT ON (coalesce(audience, id)) recipients FROM notices WHERE alert = $1 AND kind = 'raise'";
     let mut clients = tx.column::<Vec<ClientKey>>(sql!(query, alert)).await?.concat();
     clients.sort_unstable();
     clients.dedup();

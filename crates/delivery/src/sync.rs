@@ -122,7 +122,7 @@ impl Delivery {
     /// Learns what other replicas did, then sends what was waiting for that and the retries that are due.
     async fn advance(&self) -> Result<()> {
         let now = Instant::now();
-        let (replica, blocked, earlier, retrying, due) = {
+        let (replica, blocked, ours, others, retrying, due) = {
             let tenure = self.0.tenure.lock();
             if tenure.jobs.is_empty() {
                 return Ok(());
@@ -135,11 +135,12 @@ impl Delivery {
                 tenure.retries.range(..=(now, i64::MAX)).take(BATCH).map(|&(_, id)| id).collect();
             let due: Vec<_> =
                 retrying.iter().filter_map(entry).flat_map(|entry| entry.job.due(now)).collect();
-            (tenure.replica, blocked, Vec::from_iter(earlier), retrying, due)
+            let (ours, others): (Vec<_>, Vec<_>) = earlier.into_iter().partition(|id| entry(id).is_some());
+            (tenure.replica, blocked, ours, others, retrying, due)
         };
 
         let mut tx = self.0.db.begin(Lane::Delivery).await?;
-        let pending = pending_of(&mut tx, &earlier).await?;
+        let mut pending = pending_of(&mut tx, &others).await?;
         let unbound = unbound_among(&mut tx, &due).await?;
         // Read last, so that as little time as possible passes before the retries leave.
         let query = "
@@ -156,6 +157,7 @@ impl Delivery {
             for (id, notice, recipients) in supersessions {
                 seen.extend(tenure.update(notice, |job| job.supersede(&recipients)).map(|()| id));
             }
+            pending.extend(ours.into_iter().filter_map(|id| Some((id, tenure.jobs.get(&id)?.job.pending()))));
             for id in blocked {
                 let after = tenure.jobs.get(&id).into_iter().flat_map(|entry| &entry.after);
                 let blockers =

@@ -46,16 +46,16 @@ impl Delivery {
         if now < schedule.next || !self.is_ready() {
             return Ok(false);
         }
-        let (replica, doubt) = {
+        let (replica, doubt, stands_back) = {
             let tenure = self.0.tenure.lock();
-            (tenure.replica, now < tenure.doubt_until)
+            (tenure.replica, now < tenure.doubt_until, tenure.stands_back)
         };
         let sweep = doubt || now >= schedule.next_sweep;
         // Until this round has ended well, notices may be ours without being in memory.
         let next_sweep = std::mem::replace(&mut schedule.next_sweep, now);
 
         let mut tx = self.0.db.begin(Lane::Delivery).await?;
-        let mut notices = adopt(&mut tx, replica).await?;
+        let mut notices = if stands_back { Vec::new() } else { adopt(&mut tx, replica).await? };
         let more = notices.len() == BATCH;
         if sweep {
             notices = owned(&mut tx, replica).await?;
@@ -118,7 +118,9 @@ impl Delivery {
         for Stored { id, kind, letter, trace, age_s, after, pending: recipients } in stored {
             let age = Duration::try_from_secs_f64(age_s).unwrap_or_default();
             let created = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
-            let open = |notice| Some(Earlier { notice, blocks: true, shared: pending.get(&notice)?.clone() });
+            let open = |notice| {
+                Some(Earlier { notice, blocks: true, overdue: false, shared: pending.get(&notice)?.clone() })
+            };
             let earlier = after.into_iter().filter_map(open).collect();
             let mut tenure = self.0.tenure.lock();
             if tenure.replica != replica {

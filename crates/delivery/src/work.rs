@@ -1,6 +1,8 @@
 //! A transaction together with the notices that it owes.
 
 use std::{
+    cmp::Reverse,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     ops::{Deref, DerefMut},
     time::Instant,
 };
@@ -31,8 +33,8 @@ pub struct Committed {
     progress: Progress,
 }
 
-/// The new notice, and an earlier open one with its urgency and pending recipients.
-type Opened = (i64, Option<i64>, Option<bool>, Option<Vec<ClientKey>>);
+/// The new notice, and an earlier open one with its urgency, its pending recipients and whether it is overdue.
+type Opened = (i64, Option<i64>, Option<bool>, Option<Vec<ClientKey>>, Option<bool>);
 
 #[derive(PartialEq)]
 enum Progress {
@@ -58,14 +60,15 @@ impl Work {
         }
         let policy = kind.policy();
         let trace = mcalert_telemetry::current_traceparent();
+        let audience = BuildHasherDefault::<DefaultHasher>::default().hash_one(&recipients).cast_signed();
         // Postgres compares arrays pair by pair, so large sets are intersected here instead.
         let query = "
             WITH earlier AS (
-                SELECT notice, urgent, pending FROM open_notices
+                SELECT notice, urgent, pending, since < now() - interval '1s' FROM open_notices
                 WHERE topic = $3 AND CASE WHEN cardinality($6) > 8 THEN true ELSE pending && $6 END
             ), new AS (
-                INSERT INTO notices (service, kind, topic, alert, letter, recipients, trace)
-                VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id
+                INSERT INTO notices (service, kind, topic, alert, letter, recipients, trace, audience)
+                VALUES ($1, $2, $3, $4, $5, $6, $7, $10) RETURNING id
             ), opened AS (
                 INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
                 SELECT id, $3, $8, $9, ARRAY(SELECT notice FROM earlier WHERE NOT (urgent AND $9)), $6 FROM new
@@ -84,7 +87,8 @@ impl Work {
                 recipients,
                 trace,
                 owner,
-                policy.urgent
+                policy.urgent,
+                audience
             ))
             .await?;
         let notice = Notice { service, kind, topic, alert, letter, recipients };
@@ -120,8 +124,8 @@ impl Work {
                 FROM unnest($1::text[], $2::text[], $3::text[], $4::uuid[], $5::jsonb[], $6::text[], $7::boolean[])
                     WITH ORDINALITY AS n (service, kind, topic, alert, letter, recipients, urgent, place)
             ), found AS MATERIALIZED (
-                SELECT n.id, n.place, o.* FROM n LEFT JOIN LATERAL (
-                    SELECT notice, urgent, pending, NOT (urgent AND n.urgent) AS blocks FROM open_notices
+                SELECT n.id, n.place, o.*, NOT (o.urgent AND n.urgent) AS blocks FROM n LEFT JOIN LATERAL (
+                    SELECT notice, urgent, pending, since FROM open_notices
                     WHERE topic = n.topic
                       AND CASE WHEN cardinality(n.recipients) > 8 THEN true ELSE pending && n.recipients END
                     OFFSET 0
@@ -134,7 +138,7 @@ impl Work {
                 SELECT id, topic, $9, urgent, coalesce(after, '{}'), recipients FROM n
                 LEFT JOIN (SELECT id, array_agg(notice) AS after FROM found WHERE blocks GROUP BY id) f USING (id)
             )
-            SELECT id, notice, urgent, pending FROM found ORDER BY place";
+            SELECT id, notice, urgent, pending, since < now() - interval '1s' FROM found ORDER BY place";
         let statement = sql!(
             query,
             Vec::from_iter(notices.iter().map(|notice| notice.service)),
@@ -159,19 +163,32 @@ impl Work {
         trace: Option<String>,
     ) -> Result<Vec<i64>> {
         let (mut ids, mut replaced, mut sets) = (Vec::new(), Vec::new(), Vec::new());
-        for (Notice { kind, letter, recipients, .. }, rows) in stored {
+        for (Notice { kind, letter, recipients, .. }, mut rows) in stored {
             let (id, policy) = (rows.first().ok_or(sqlx::Error::RowNotFound)?.0, kind.policy());
-            let mut earlier = Vec::new();
+            let mut earlier = Vec::<Earlier>::new();
+            // The latest urgent notice has already replaced those before it, for its own recipients.
+            let mut latest_urgent = None::<usize>;
+            rows.sort_unstable_by_key(|row| Reverse(row.1));
             for row in rows {
-                let (_, Some(notice), Some(urgent), Some(mut shared)) = row else { continue };
+                let (_, Some(notice), Some(urgent), Some(mut shared), Some(old)) = row else { continue };
                 shared.retain(|recipient| recipients.binary_search(recipient).is_ok());
-                if !shared.is_empty() {
-                    earlier.push(Earlier { notice, blocks: !(urgent && policy.urgent), shared });
+                if shared.is_empty() {
+                    continue;
                 }
-            }
-            if policy.supersedes {
-                replaced.extend(earlier.iter().map(|earlier| earlier.notice));
-                sets.extend(earlier.iter().map(|earlier| array_literal(&earlier.shared)));
+                let covered = latest_urgent.map_or(&[][..], |index| &earlier[index].shared);
+                if policy.supersedes
+                    && shared.iter().any(|recipient| covered.binary_search(recipient).is_err())
+                {
+                    replaced.push(notice);
+                    sets.push(array_literal(&shared));
+                }
+                latest_urgent = latest_urgent.or(urgent.then_some(earlier.len()));
+                earlier.push(Earlier {
+                    notice,
+                    blocks: !(urgent && policy.urgent),
+                    overdue: urgent && old,
+                    shared,
+                });
             }
             ids.push(id);
             self.owed.delivery.expect(id);

@@ -50,6 +50,8 @@ impl Client {
                 WHERE service = $1 AND user_id = $2 AND coalesce(client_id, '') = coalesce($3, '')
                   AND identity = $4 AND route = $5
                 FOR KEY SHARE
+            ), revived AS (
+                DELETE FROM idle_clients WHERE client = (SELECT id FROM known)
             ), new AS (
                 INSERT INTO clients (service, user_id, client_id, identity, route)
                 SELECT $1, $2, $3, $4, $5 WHERE NOT EXISTS (SELECT FROM known)

@@ -93,7 +93,7 @@ impl Db {
     /// Begins a transaction whose deadline counts from when its request arrived.
     pub async fn begin_for(&self, lane: Lane, arrived: Instant) -> Result<Tx> {
         let limits = &self.0[lane as usize];
-        let (connection, permit) = limits.pool.begin(arrived + limits.wait).await?;
+        let (connection, permit) = limits.pool.begin(arrived, limits.wait).await?;
         Ok(Tx::new(limits.pool.clone(), connection, permit, arrived + limits.total))
     }
 

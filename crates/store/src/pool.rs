@@ -40,11 +40,16 @@ impl Pool {
     }
 
     /// A connection with a transaction open.
-    pub(crate) async fn begin(&self, deadline: Instant) -> Result<(Connection, OwnedSemaphorePermit)> {
-        let asked = Instant::now();
-        let Ok(Ok(permit)) =
-            tokio::time::timeout_at(deadline.into(), self.permits.clone().acquire_owned()).await
-        else {
+    pub(crate) async fn begin(
+        &self,
+        asked: Instant,
+        wait: Duration,
+    ) -> Result<(Connection, OwnedSemaphorePermit)> {
+        let deadline = asked + wait;
+        let permit = tokio::time::timeout_at(deadline.into(), self.permits.clone().acquire_owned()).await;
+        // Work that starts with no time left would lose its connection, and make overload look like an outage.
+        let in_time = Instant::now() + wait / 8 < deadline;
+        let Some(permit) = permit.ok().and_then(Result::ok).filter(|_| in_time) else {
             // The holders may be stuck on a dead database; theirs is then the truer error.
             tokio::task::yield_now().await;
             let failing = self.failed_at.lock().is_some_and(|at| at >= asked);

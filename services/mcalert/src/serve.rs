@@ -101,7 +101,7 @@ async fn serve(
     let local = controlling.clone().map(|function| function as Arc<dyn Controlling>);
     let participating =
         verifier.map(|verifier| ParticipatingFunction::start(context.clone(), verifier, local, &mut tasks));
-    tasks.spawn(retention::run(db));
+    tasks.spawn(retention::run(db, settings.retention.clone()));
 
     let draining = Arc::new(AtomicBool::new(false));
     let router =

@@ -5,7 +5,7 @@ const BEN: ClientKey = ClientKey(2);
 
 fn job(kind: Kind) -> (Job, Instant) {
     let now = Instant::now();
-    (Job::new(kind, now, vec![ANN, BEN]), now)
+    (Job::new(kind, now, [ANN, BEN].into()), now)
 }
 
 fn last_state(job: &mut Job) -> Option<State> {
@@ -94,6 +94,15 @@ fn a_superseded_notice_finishes_its_attempt_and_is_never_sent_again() {
     assert!(job.pending().is_empty());
     assert!(job.retry(now + SLOWEST_RETRY, &[]).is_empty());
     assert_eq!(last_state(&mut job), Some(State::Superseded));
+}
+
+#[test]
+fn a_deferred_raise_goes_after_a_second_unless_it_is_replaced() {
+    let (mut job, now) = job(Kind::Raise);
+    job.defer(&[ANN, BEN], now);
+    assert!(job.start(&[]).is_empty());
+    job.supersede(&[BEN]);
+    assert_eq!(job.retry(now + FIRST_RETRY, &[]), [0]);
 }
 
 #[test]

@@ -90,7 +90,11 @@ impl Admission {
     ) -> Result<Ticket, &'static str> {
         let mut load = self.0.lock();
         let ((requests, held), (max_requests, max_bytes)) = (load.classes[class as usize], class.limits());
-        if requests >= max_requests || held >= max_bytes {
+        // Half is kept for senders with nothing waiting, so that floods cannot shut out a first request.
+        let waiting =
+            sender.as_ref().is_some_and(|sender| load.senders.contains_key(&(class, sender.clone())));
+        let share = if waiting { 2 } else { 1 };
+        if requests >= max_requests / share || held >= max_bytes / share {
             return Err("the server is overloaded");
         }
         let mut ahead = None;
@@ -142,5 +146,29 @@ impl Drop for Ticket {
                 load.senders.remove(&key);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn floods_leave_room_for_a_first_request_and_free_all_they_held() {
+        let admission = Admission::default();
+        let admit =
+            |class, name: usize| admission.admit(class, format!("sip:{name}@example.org").parse().ok(), 1000);
+        let mut tickets = Vec::new();
+        for class in [Class::Report, Class::Alert] {
+            for flooder in 0..500 {
+                let before = tickets.len();
+                tickets.extend(std::iter::from_fn(|| admit(class, flooder).ok()));
+                assert!((1..=PER_SENDER).contains(&(tickets.len() - before)), "{class:?} {flooder}");
+            }
+        }
+        tickets.extend((0..).map_while(|sender| admit(Class::Signalling, sender).ok()));
+        assert!(admit(Class::Alert, 500).is_ok());
+        drop(tickets);
+        assert!(admission.is_idle() && admission.0.lock().senders.is_empty());
     }
 }
