@@ -17,8 +17,11 @@
 //! ```
 
 mod api;
+mod authority;
 mod cast;
 mod expect;
+mod instance;
+mod link;
 mod paths;
 mod postgres;
 mod raw;
@@ -31,10 +34,13 @@ mod watch;
 mod world;
 
 pub use api::{ADMIN_TOKEN, Api, Reply, encoded};
+pub use authority::Authority;
 pub use cast::{
     DOMAIN, ISSUER, ORGANIZATION, at, directory, fire, group, group_entry, police, user, user_entry,
 };
 pub use expect::{Expect, assert_near};
+pub use instance::{Instance, database_url};
+pub use link::Link;
 pub use mcalert_client::{
     AlertState, Answer, Cancel, Device, Event, FOREVER, Received, Topic, info_of, warning_of, without,
 };

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use mcalert_sip::Transport;
 use serde_json::{Value, json};
 
-use crate::{World, directory};
+use crate::{Instance, World, database_url, directory};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrangement {
@@ -78,6 +78,18 @@ impl Setup {
     /// In a split arrangement, both functions use one database.
     pub fn shared_database(self) -> Self {
         Self { shared_database: true, ..self }
+    }
+
+    /// The servers use a Postgres of the test's own. The world then has no database.
+    pub fn on(self, postgres: &Instance) -> Self {
+        self.private_cluster()
+            .set("database.data_dir", Value::Null)
+            .set("database.url", database_url(postgres.address))
+    }
+
+    /// The product's own database deadline and lease. On a busy machine any request may then get 503.
+    pub fn default_timing(self) -> Self {
+        self.set("database.deadline", Value::Null).set("delivery.lease", Value::Null)
     }
 
     /// A setting of every server, such as `auth.max_devices`. Null leaves it to the server's default.
