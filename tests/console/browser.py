@@ -53,7 +53,8 @@ class Browser:
         try:
             eventually(selector, lambda: any(all(p in text for p in phrases) for text in self.texts(selector)))
         except AssertionError:
-            raise AssertionError(f"no {selector} with {phrases} on this page: {self.texts('body')}") from None
+            seen = self.texts("body") + self.driver.get_log("browser")
+            raise AssertionError(f"no {selector} with {phrases} on this page: {seen}") from None
 
     def see_no(self, selector: str) -> None:
         eventually(f"{selector} to go", lambda: not self.texts(selector))

@@ -106,7 +106,7 @@ function drawMap() {
   showClients([...clients.values()].map(({ user, lat, lon, measured_at: at }) =>
     ({ user, lat, lon, stale: now() - Date.parse(at) > STALE_MS, permanent: clients.size <= MAX_LABELS })));
   showAlerts(placed);
-  showTracks(shownAlerts().map(({ location, track }) => (location ? [location, ...track] : track)));
+  showTracks(shownAlerts().map(({ track }) => track));
   const unplaced = pins.length - placed.length;
   note('unplaced', unplaced ? `Not on the map: ${count(unplaced, 'alert')} without a position.` : '');
   note('crowd', areas.next || positions.next ? 'Too much to show here: zoom in to see every area and client.' : '');
