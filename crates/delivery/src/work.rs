@@ -136,7 +136,9 @@ impl Work {
             ), opened AS (
                 INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
                 SELECT id, topic, $9, urgent, coalesce(after, '{}'), recipients FROM n
-                LEFT JOIN (SELECT id, array_agg(notice) AS after FROM found WHERE blocks GROUP BY id) f USING (id)
+                LEFT JOIN (
+                    SELECT id, array_agg(notice) AS after FROM found WHERE blocks AND notice IS NOT NULL GROUP BY id
+                ) f USING (id)
             )
             SELECT id, notice, urgent, pending, since < now() - interval '1s' FROM found ORDER BY place";
         let statement = sql!(
