@@ -12,6 +12,8 @@ arrangements!(
     a_cancel_with_nothing_outstanding_gets_its_receipt,
     the_group_emergency_can_be_ended_alone,
     an_operator_cancels_through_the_api,
+    an_unanswered_cancel_is_not_repeated_after_the_owners_new_raise,
+    the_owner_hears_of_a_cancel_on_a_device_outside_the_group,
 );
 
 async fn the_owner_cancels_and_leaves_the_emergency_state_on_the_receipt(setup: Setup) {
@@ -235,5 +237,37 @@ async fn an_operator_cancels_through_the_api(setup: Setup) {
         assert_eq!(world.active_alerts(service).await.len(), 0);
         let closed = world.api().items("/v1/alerts?state=cancelled").await;
         assert!(closed.iter().any(|alert| alert["id"] == id && alert["state"] == "cancelled"), "{closed:?}");
+    }
+}
+
+async fn an_unanswered_cancel_is_not_repeated_after_the_owners_new_raise(setup: Setup) {
+    let world = setup.start().await;
+    for service in Service::ALL {
+        let alice = world.join(service, "alice", &[fire()]).await;
+        alice.raise(&fire()).await.accepted();
+        world.settle().await;
+        let id = world.alert_id(&alice, &fire()).await;
+        let answer = alice.hold(Kind::Cancel);
+        let cancel = world.api().request(reqwest::Method::POST, &format!("/v1/alerts/{id}/cancel"));
+        Reply::of(cancel.json(&json!({"reason": "drill", "ticket": 7}))).await.ok();
+        alice.next(Kind::Cancel).await;
+        alice.raise(&fire()).await.accepted();
+        answer.send(480).unwrap();
+
+        world.assert_no(Kind::Cancel, &[&alice]).await;
+        assert_eq!(world.deliveries(&id, "cancel").await[0]["state"], "superseded");
+        assert_eq!(alice.state().alert, AlertState::Initiated);
+    }
+}
+
+async fn the_owner_hears_of_a_cancel_on_a_device_outside_the_group(setup: Setup) {
+    let world = setup.start().await;
+    for service in Service::ALL {
+        let alice = world.join(service, "alice", &[fire()]).await;
+        alice.raise(&fire()).await.accepted();
+        let id = world.alert_id(&alice, &fire()).await;
+        let radio = world.join(service, "alice/radio", &[police()]).await;
+        Reply::of(world.api().request(reqwest::Method::POST, &format!("/v1/alerts/{id}/cancel"))).await.ok();
+        assert_eq!(radio.next(Kind::Cancel).await.info.originated_by, Some(user("alice")));
     }
 }

@@ -40,8 +40,8 @@ pub(crate) struct NewAlert {
     idempotency_key: Option<String>,
 }
 
+// Unknown fields are ignored: an alert should not stay on over one.
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
 pub(crate) struct Cancellation {
     reason: Option<String>,
     verdict: Option<Verdict>,

@@ -222,7 +222,7 @@ macro_rules! listing {
         ///
         /// An ID has one entry for all the services that agree, and `limit` counts IDs.
         #[utoipa::path(get, path = $path, tag = "directory", params(Filter, Paging),
-                                                    responses((status = 200, body = Page<$type>)))]
+                                                            responses((status = 200, body = Page<$type>)))]
         pub(crate) async fn $list(
             State(api): State<Api>,
             Listing(filter, paging): Listing<Filter>,

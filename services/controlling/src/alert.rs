@@ -3,7 +3,8 @@
 use mcalert_bodies::Info;
 use mcalert_delivery::{Kind, Work, record};
 use mcalert_leg::{Action, AlertRequest, Answer, Cancel, Failure, Raise, Warning};
-use mcalert_model::{GroupId, Service, UserId};
+use mcalert_model::{GroupId, Position, Service, UserId};
+use mcalert_settings::Role;
 use mcalert_store::{Client, ClientKey, Json, Result, record_event, sql};
 use serde_json::json;
 use uuid::Uuid;
@@ -67,7 +68,10 @@ impl ControllingFunction {
             client: Some(sender.key.0),
             organization: profile.filter(|_| !request.unverified).and_then(|profile| profile.organization),
             alias: raise.alias.clone(),
-            position: raise.position.clone().or(active.as_ref().and_then(|active| active.position.clone())),
+            position: updated(
+                active.as_ref().and_then(|active| active.position.clone()),
+                raise.position.clone(),
+            ),
             unverified: request.unverified,
             relayed_by: None,
         };
@@ -181,6 +185,9 @@ impl ControllingFunction {
         match active.as_ref().filter(|_| ends_alert) {
             Some(alert) => {
                 affiliated.extend(alert.client.map(ClientKey).filter(|&owner| owner != sender.key));
+                if alert.user != *user {
+                    affiliated.append(&mut self.owners_clients(work, alert).await?);
+                }
                 let by = Canceller { user: Some(user), originated_by: cancel.originated_by.as_ref() };
                 let closing = Closing { by: user.as_str(), reason: None, verdict: None };
                 self.close(work, alert, &by, &closing, ends_emergency, affiliated).await?;
@@ -202,6 +209,17 @@ impl ControllingFunction {
                 receipt,
             ))
             .await?)
+    }
+
+    /// Where the owner can be reached now, which need not be where the alert came from. A separate
+    /// controlling function knows only the clients that are in some group.
+    pub(crate) async fn owners_clients(&self, work: &mut Work, alert: &Alert) -> Result<Vec<ClientKey>> {
+        let query = if self.context.settings.has_role(Role::Participating) {
+            "SELECT client FROM bindings WHERE service = $1 AND user_id = $2"
+        } else {
+            "SELECT client FROM group_clients WHERE service = $1 AND user_id = $2"
+        };
+        work.column(sql!(query, alert.service, alert.user)).await
     }
 
     /// Ends an alert. Its cancel goes to `recipients` and to all who were owed its raise.
@@ -227,6 +245,17 @@ impl ControllingFunction {
         work.run(sql!(query, alert.id, closing.by, closing.reason, closing.verdict, event)).await?;
         recipients.append(&mut record::raised_to(work, alert.id).await?);
         work.owe(self.cancel_notice(alert, by, with_emergency, recipients)).await
+    }
+}
+
+/// A repeat from where there is only a cell keeps the last coordinate, with that coordinate's time.
+fn updated(known: Option<Position>, reported: Option<Position>) -> Option<Position> {
+    match (known, reported) {
+        (
+            Some(known @ Position { coordinate: Some(_), .. }),
+            Some(Position { coordinate: None, serving_cell, .. }),
+        ) => Some(Position { serving_cell, ..known }),
+        (known, reported) => reported.or(known),
     }
 }
 

@@ -80,9 +80,16 @@ impl ControllingFunction {
         state: Info,
     ) -> Notice {
         let (service, group) = (sender.service, &request.group);
-        // A receipt about the group's emergency alone must not replace one about the alert.
-        let subject = if state.alert.is_some() { owner.as_str() } else { "" };
-        let about = About { service, kind, topic: format!("receipt {service} {group} {subject}"), alert };
+        let topic = match (kind, state.alert) {
+            // An owner learns its alert's state from receipts as well as cancels, so one order covers both.
+            (Kind::RaiseReceipt, _) | (_, Some(false)) if *owner == sender.user => {
+                topic_of(service, group, owner)
+            }
+            (_, Some(_)) => format!("receipt {service} {group} {owner}"),
+            // One about the group's emergency alone must not replace one about an alert.
+            (_, None) => format!("receipt {service} {group}"),
+        };
+        let about = About { service, kind, topic, alert };
         let info = Info { calling_group: Some(group.clone()), client_id: request.client_id.clone(), ..state };
         self.notice(about, info, None, vec![sender.key])
     }
@@ -110,5 +117,9 @@ struct About {
 
 /// A client knows an alert by its group and user, so successive alerts of one user share a topic.
 fn topic(alert: &Alert) -> String {
-    format!("alert {} {} {}", alert.service, alert.group, alert.user)
+    topic_of(alert.service, &alert.group, &alert.user)
+}
+
+fn topic_of(service: Service, group: &GroupId, owner: &UserId) -> String {
+    format!("alert {service} {group} {owner}")
 }

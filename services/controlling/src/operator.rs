@@ -86,6 +86,7 @@ impl ControllingFunction {
             return Ok(true);
         };
         affiliated.extend(alert.client.map(ClientKey));
+        affiliated.append(&mut self.owners_clients(work, &alert).await?);
         // An operator has no MC service ID. The owner recognises the cancel by `originated-by`.
         let by = Canceller { user: Some(&user), originated_by: Some(&user) };
         let closing = Closing { by: cancel.by, reason: cancel.reason, verdict: cancel.verdict };

@@ -196,10 +196,15 @@ impl ParticipatingFunction {
         let narrow = bound.iter().any(|row| fits(&row));
         let recipients = bound.iter().filter(|row| !narrow || fits(row)).map(|row| row.0).collect();
         let group = info.calling_group.as_ref().map_or("", GroupId::as_str);
-        let owner =
-            info.originated_by.as_ref().or(info.calling_user.as_ref()).filter(|_| kind != Kind::EmergencyEnd);
-        let topic =
-            format!("terminating {service} {user} {receipt} {group} {}", owner.map_or("", UserId::as_str));
+        let named = info.originated_by.as_ref().or(info.calling_user.as_ref());
+        let subject = match (kind, info.alert) {
+            (Kind::Raise | Kind::Cancel, _) => named.map_or("", UserId::as_str),
+            // The owner's receipts and the cancels of its alert keep one order.
+            (Kind::RaiseReceipt, _) | (_, Some(false)) if info.originated_by.is_none() => user.as_str(),
+            _ if receipt => "receipt",
+            _ => "emergency",
+        };
+        let topic = format!("terminating {service} {user} {group} {subject}");
         work.owe(Notice { service, kind, topic, alert: None, letter, recipients }).await?;
         self.context.finish(work, call, self.ok(service)).await
     }

@@ -119,7 +119,9 @@ impl Heading {
         recipients: Vec<ClientKey>,
     ) -> Notice {
         let (id, service) = (self.id, self.service);
-        let subject = if matches!(kind, Kind::Raise | Kind::Cancel) { "alert" } else { "receipt" };
+        // The owner's receipts keep one order with a cancel by someone else.
+        let subject =
+            if kind == Kind::CancelReceipt && info.originated_by.is_some() { "receipt" } else { "alert" };
         let location = letters::alert_location(service, position);
         let letter = letters::message(service, &settings.controlling_psi(service), info, location);
         Notice { service, kind, topic: format!("adhoc {subject} {id}"), alert: Some(id), letter, recipients }
