@@ -136,6 +136,7 @@ CREATE TABLE registrations (
     services   text[] NOT NULL,
     expires_at timestamptz NOT NULL
 );
+CREATE INDEX registrations_by_set ON registrations USING gin (associated) WITH (fastupdate = off);
 CREATE INDEX registrations_by_expiry ON registrations (expires_at);
 
 -- Participating function: a user's clients in this group changed, and its controlling function,

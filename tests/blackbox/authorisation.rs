@@ -13,6 +13,7 @@ transports!(
     a_third_party_register_binds_until_deregistration,
     a_registration_expires_unless_it_is_refreshed,
     one_register_can_authorise_several_services,
+    a_binding_follows_its_registration_set,
 );
 arrangements!(log_off_ends_the_binding_and_its_affiliations);
 
@@ -246,4 +247,33 @@ async fn one_register_can_authorise_several_services(setup: Setup) {
     let by_number =
         ptt.device().raise(&fire(), &at(1.0, 2.0)).with_header("P-Asserted-Identity", "<tel:+15555550101>");
     ptt.send(by_number).await.accepted();
+}
+
+async fn a_binding_follows_its_registration_set(setup: Setup) {
+    let world = setup.start().await;
+    for (number, service) in Service::ALL.into_iter().enumerate() {
+        let alice = world.ue(service, &format!("alice/{service}"));
+        let registered = format!("sip:temporary-{service}@ims.example.org");
+        let (old, new) = (format!("tel:+155501{number}"), format!("tel:+155502{number}"));
+        let register = async |expires, number: &str| {
+            let request = world.core.third_party_register(&alice.psi, &registered, expires, None);
+            let set = format!("<{}>, <{number}>", alice.identity);
+            world.core.send(request.with_header("P-Associated-URI", set)).await.accepted();
+        };
+        let status = async |number: &str| {
+            let request = alice.device().cancel(&Cancel::own(&police()));
+            alice
+                .send(request.with_header("P-Asserted-Identity", format!("<{number}>")))
+                .await
+                .response()
+                .status()
+        };
+        register(600, &old).await;
+        alice.authorise(&alice.token).await.accepted();
+        assert_eq!((status(&old).await, status(&new).await), (200, 404));
+        register(600, &new).await;
+        assert_eq!((status(&old).await, status(&new).await), (404, 200));
+        register(0, &new).await;
+        assert!(!is_bound(&alice).await);
+    }
 }

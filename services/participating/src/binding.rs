@@ -31,7 +31,10 @@ pub(crate) async fn of_identities(
         WHERE b.client = ANY(ARRAY(SELECT client FROM binding_identities WHERE identity = ANY($2)))
           AND b.service || '' = $1 AND (b.expires_at IS NULL OR b.expires_at > now())
         ORDER BY b.authorised_at DESC";
-    tx.all(sql!(query, service, identities)).await
+    let mut bindings: Vec<Binding> = tx.all(sql!(query, service, identities)).await?;
+    // An authorisation can commit just after its user was disabled.
+    bindings.retain(|binding| !binding.profile.disabled);
+    Ok(bindings)
 }
 
 /// The sender's binding. What the body says only chooses among the bindings of the asserted identity.
@@ -126,8 +129,11 @@ impl ParticipatingFunction {
                 (None, None, call_id, kept.is_some_and(|[_, known]| known == call_id.unwrap_or_default()))
             }
         };
+        // The binding takes on the asserted identity's registration set, unless several sets share it.
         let query = "
-            WITH bound AS (
+            WITH sets AS (
+                SELECT identity, associated FROM registrations WHERE associated && $8
+            ), bound AS (
                 INSERT INTO bindings AS old (client, service, user_id, client_id, settings_etag, registration, expires_at)
                 VALUES ($1, $2, $3, $4, $5, $6, now() + make_interval(secs => $7))
                 ON CONFLICT (client) DO UPDATE
@@ -135,7 +141,8 @@ impl ParticipatingFunction {
                     expires_at = excluded.expires_at, authorised_at = now()
             )
             INSERT INTO binding_identities (identity, client)
-            SELECT unnest($8::text[]), $1 UNION SELECT unnest(associated), $1 FROM registrations WHERE identity = ANY($8)
+            SELECT unnest($8::text[]), $1
+            UNION SELECT unnest(associated), $1 FROM sets WHERE identity = ANY($8) OR (SELECT count(*) FROM sets) = 1
             ON CONFLICT DO NOTHING";
         work.run(sql!(
             query,

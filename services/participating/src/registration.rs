@@ -148,7 +148,8 @@ async fn is_bound(
     Ok(bindings.iter().any(|binding| binding.client.client_id.as_ref() == Some(client_id)))
 }
 
-/// Extends the registration. A service whose feature tag the same client no longer registers is left.
+/// Extends the registration. A service whose feature tag the same client no longer registers is left,
+/// and the bindings follow a changed registration set, since a number may pass to someone else.
 async fn refresh(
     work: &mut Work,
     identity: &PublicId,
@@ -163,6 +164,17 @@ async fn refresh(
             DELETE FROM bindings
             WHERE client = ANY(ARRAY(SELECT client FROM binding_identities WHERE identity = $1))
               AND service IN (SELECT service FROM dropped) AND coalesce(registration, $3) = $3
+            RETURNING client
+        ), staying AS (
+            SELECT client FROM binding_identities WHERE identity = $1 AND cardinality($2::text[]) > 1
+            EXCEPT SELECT client FROM ended
+        ), given_up AS (
+            DELETE FROM binding_identities
+            WHERE client = ANY(ARRAY(SELECT client FROM staying)) AND identity <> ALL($2)
+              AND identity IN (SELECT unnest(associated) FROM registrations WHERE identity = $1)
+        ), gained AS (
+            INSERT INTO binding_identities (identity, client) SELECT unnest($2), client FROM staying
+            ON CONFLICT DO NOTHING
         )
         INSERT INTO registrations AS old (identity, associated, call_id, services, expires_at)
         VALUES ($1, $2, $3, $4, now() + make_interval(secs => $5))
