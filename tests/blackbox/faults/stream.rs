@@ -1,0 +1,279 @@
+//! The clients of the fault test. Each works through a seeded script, sends every request to any replica until
+//! one answers 200, and writes what it does and is told into one history.
+//!
+//! A new kind of alert needs an [`Act`], numbers for its groups, and a case in [`Witness`].
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, future::join_all};
+use mcalert_bodies::Report;
+use mcalert_client::{Client, Observer};
+use mcalert_directory::User;
+use mcalert_model::GroupId;
+use mcalert_sip::{Listen, Request};
+use mcalert_tests::*;
+use parking_lot::Mutex;
+use rand::{
+    RngExt, SeedableRng,
+    rngs::StdRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+use tokio::time::{sleep, timeout};
+
+use super::checker::{Event, Group, Record, Topic};
+
+/// In each service. A user stays in half of the groups and alerts there, and joins and leaves the others.
+const USERS: usize = 8;
+const GROUPS: usize = 12;
+/// A raise's position is its serial number, in steps well above those of the wire's coding.
+const STEP: f64 = 0.001;
+const COLUMNS: u32 = 10_000;
+
+pub(super) fn directory() -> Value {
+    let names = Vec::from_iter((0..USERS).map(|index| format!("u{index}")));
+    let members = Vec::from_iter(names.iter().map(String::as_str));
+    json!({
+        "users": Vec::from_iter(members.iter().map(|name| user_entry(name, json!({})))),
+        "groups": Vec::from_iter((0..GROUPS).map(|index| group_entry(&format!("g{index}"), &members, json!({})))),
+    })
+}
+
+fn group_id(number: Group) -> GroupId {
+    group(&format!("g{}", number % GROUPS))
+}
+
+/// The number of the user or group `sip:u3@...` in a service.
+fn number(service: usize, count: usize, id: &str) -> Option<usize> {
+    Some(service * count + id.get("sip:u".len()..)?.split_once('@')?.0.parse::<usize>().ok()?)
+}
+
+fn topic(service: usize, group: &str, owner: &str) -> Option<Topic> {
+    Some(Topic { group: number(service, GROUPS, group)?, owner: number(service, USERS, owner)? })
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Counts {
+    affiliations: u64,
+    reports: u64,
+    /// Requests sent again after a 5xx or a silence.
+    retries: u64,
+    /// Requests sent again although they got 200.
+    repeats: u64,
+}
+
+#[derive(Default)]
+struct Log {
+    events: Vec<Event>,
+    counts: Counts,
+    serial: u32,
+}
+
+struct Witness {
+    client: usize,
+    log: Arc<Mutex<Log>>,
+}
+
+impl Observer for Witness {
+    fn received(&self, received: &Received) -> Answer {
+        let Received { info, location, .. } = received;
+        let about =
+            info.calling_group.as_ref().zip(info.originated_by.as_ref().or(info.calling_user.as_ref()));
+        let topic =
+            about.and_then(|(group, owner)| topic(self.client / USERS, group.as_str(), owner.as_str()));
+        let point = location.report.as_ref().and_then(|report| report.position.coordinate);
+        let steps = |degrees: f64| (degrees / STEP).round() as u32;
+        let serial = point.filter(|point| point.lat >= 0.0).map(|it| steps(it.lat) * COLUMNS + steps(it.lon));
+        self.log.lock().events.extend(match (Kind::of(received), topic) {
+            (Kind::Raise, Some(topic)) => Some(Event::ToldRaise(self.client, topic, serial)),
+            (Kind::Cancel, Some(topic)) => Some(Event::ToldCancel(self.client, topic)),
+            _ => None,
+        });
+        Answer::OK
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Act {
+    Raise(Group),
+    Cancel(Group),
+    Affiliate,
+    Report,
+}
+
+struct Actor {
+    number: usize,
+    client: Client,
+    /// The groups that it stays in, and whether its alert there is active.
+    home: BTreeMap<Group, bool>,
+    visited: Vec<Group>,
+    script: StdRng,
+    /// Apart from `script`, since how often it is drawn from depends on timing.
+    routing: StdRng,
+    hops: Vec<Listen>,
+    log: Arc<Mutex<Log>>,
+}
+
+pub(super) struct Stream {
+    actors: Vec<Actor>,
+    log: Arc<Mutex<Log>>,
+}
+
+impl Stream {
+    pub(super) async fn start(world: &World, hops: Vec<Listen>, seed: u64) -> Self {
+        let (log, mut random) = (Arc::<Mutex<Log>>::default(), StdRng::seed_from_u64(seed));
+        let actor = |number: usize| {
+            let device = world.device(Service::ALL[number / USERS], &format!("u{}", number % USERS));
+            let (profile, witness) =
+                (User::new(device.user.clone()), Witness { client: number, log: log.clone() });
+            let groups = (0..GROUPS).map(|offset| number / USERS * GROUPS + (number + offset) % GROUPS);
+            Actor {
+                number,
+                client: Client::new(&world.core, device, profile, Arc::new(witness)),
+                home: groups.clone().take(GROUPS / 2).map(|group| (group, false)).collect(),
+                visited: groups.skip(GROUPS / 2).collect(),
+                script: StdRng::seed_from_u64(random.random()),
+                routing: StdRng::seed_from_u64(random.random()),
+                hops: hops.clone(),
+                log: log.clone(),
+            }
+        };
+        let mut actors = Vec::from_iter((0..Service::ALL.len() * USERS).map(actor));
+        join_all(actors.iter_mut().map(async |actor| {
+            let token = world.issuer.token(&actor.client.user, &[actor.client.service]);
+            actor.insist(actor.client.authorisation(&token)).await;
+            actor.act(Act::Affiliate).await;
+        }))
+        .await;
+        Self { actors, log }
+    }
+
+    pub(super) async fn round(&mut self) {
+        join_all(self.actors.iter_mut().map(Actor::round)).await;
+    }
+
+    /// The history since the last call.
+    pub(super) fn seen(&self) -> Vec<Event> {
+        std::mem::take(&mut self.log.lock().events)
+    }
+
+    pub(super) fn counts(&self) -> Counts {
+        self.log.lock().counts
+    }
+
+    /// What the API says of every alert, oldest first.
+    pub(super) async fn records(&self, api: &Api) -> BTreeMap<Topic, Vec<Record>> {
+        let services = HashMap::<_, _>::from_iter(Service::ALL.iter().map(|it| it.name()).zip(0..));
+        let text = |value: &Value| value.as_str().expect("the API gives text here").to_owned();
+        let read = async |alert: Value| {
+            let service = services[&*text(&alert["service"])];
+            let mut record = Record { active: alert["state"] == "active", ..Record::default() };
+            for entry in api.items(&format!("/v1/alerts/{}/deliveries", text(&alert["id"]))).await {
+                let set = match (entry["kind"].as_str(), entry["state"].as_str()) {
+                    (Some("raise"), Some("delivered")) => &mut record.raise_delivered,
+                    (Some("raise"), Some("superseded")) => &mut record.raise_superseded,
+                    (Some("cancel"), Some("delivered")) => &mut record.cancel_delivered,
+                    _ => continue,
+                };
+                set.insert(number(service, USERS, &text(&entry["user"])).expect("the user is one of ours"));
+            }
+            let topic = topic(service, &text(&alert["group"]), &text(&alert["user"]));
+            (topic.expect("the alert is one of ours"), record)
+        };
+        let oldest_first = api.items("/v1/alerts?limit=500").await.into_iter().rev();
+        let mut reads = futures_util::stream::iter(oldest_first).map(read).buffered(2);
+        let mut records = BTreeMap::<_, Vec<_>>::new();
+        while let Some((topic, record)) = reads.next().await {
+            records.entry(topic).or_default().push(record);
+        }
+        records
+    }
+}
+
+impl Actor {
+    async fn round(&mut self) {
+        let mut episodes = vec![vec![Act::Affiliate], vec![Act::Report], vec![Act::Report]];
+        for (&group, &active) in &self.home {
+            let whole = [Act::Raise(group), Act::Cancel(group), Act::Raise(group)];
+            let first = usize::from(active);
+            episodes.push(whole[first..=self.script.random_range(first..3)].to_vec());
+        }
+        episodes.shuffle(&mut self.script);
+        for episode in episodes {
+            sleep(Duration::from_millis(self.script.random_range(0..400))).await;
+            // With no pause, so that a cancel meets its raise in flight.
+            for act in episode {
+                self.act(act).await;
+            }
+        }
+    }
+
+    async fn act(&mut self, act: Act) {
+        let (device, owner, log) = (self.client.device().clone(), self.number, self.log.clone());
+        let (asking, request, accepted) = match act {
+            Act::Raise(group) => {
+                let serial = {
+                    let mut log = log.lock();
+                    log.serial += 1;
+                    log.serial
+                };
+                let position = at(f64::from(serial / COLUMNS) * STEP, f64::from(serial % COLUMNS) * STEP);
+                let topic = Topic { group, owner };
+                self.home.insert(group, true);
+                (
+                    Event::Raising(topic, serial),
+                    device.raise(&group_id(group), &position),
+                    Event::Accepted(topic),
+                )
+            }
+            Act::Cancel(group) => {
+                let topic = Topic { group, owner };
+                self.home.insert(group, false);
+                (
+                    Event::Cancelling(topic),
+                    device.cancel(&Cancel::own(&group_id(group))),
+                    Event::Accepted(topic),
+                )
+            }
+            Act::Affiliate => {
+                let visited = self.visited.iter().filter(|_| self.script.random_bool(0.5));
+                let groups = Vec::from_iter(self.home.keys().chain(visited).copied());
+                let request = device.affiliation(&Vec::from_iter(groups.iter().copied().map(group_id)));
+                log.lock().counts.affiliations += 1;
+                (Event::Affiliating(owner, groups.clone()), request, Event::Affiliated(owner, groups))
+            }
+            Act::Report => {
+                let position = at(self.script.random_range(-50.0..-40.0), 10.0);
+                log.lock().counts.reports += 1;
+                return self.insist(device.report(Report { position, ..Report::default() })).await;
+            }
+        };
+        log.lock().events.push(asking);
+        self.insist(request.clone()).await;
+        log.lock().events.push(accepted);
+        if self.script.random_bool(0.05) {
+            log.lock().counts.repeats += 1;
+            self.insist(request).await;
+        }
+    }
+
+    /// Sends the same request until it gets 200. An earlier copy may turn up at any time after that.
+    async fn insist(&mut self, request: Request) {
+        let (deadline, mut wait) = (Instant::now() + 2 * patience(), Duration::from_millis(2200));
+        loop {
+            self.client.use_replica(self.hops.choose(&mut self.routing).copied());
+            let outcome = timeout(wait, self.client.send(request.clone())).await;
+            match outcome {
+                Ok(Ok(response)) if response.status() < 500 => return drop(response.accepted()),
+                _ => assert!(Instant::now() < deadline, "no replica takes a request: {outcome:?}"),
+            }
+            self.log.lock().counts.retries += 1;
+            // On a busy machine, impatience would add to the load that caused it.
+            wait = wait.mul_f32(1.5);
+            sleep(wait / 10).await;
+        }
+    }
+}
