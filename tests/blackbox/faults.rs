@@ -63,5 +63,5 @@ async fn the_promises_hold() {
     println!("seed {seed}, {:.0?}: {:#?}", started.elapsed(), checker.tally);
     println!("{:?}; datagrams: {lost} lost, {doubled} doubled", stream.counts());
     checker.assert_clean(seed);
-    assert!(lost > 0 && doubled > 0);
+    assert!(lost > 0 && doubled > 0 && checker.tally.adhoc_alerts > 0);
 }

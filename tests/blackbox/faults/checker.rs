@@ -13,6 +13,8 @@ pub(super) type Group = usize;
 pub(super) struct Topic {
     pub(super) group: Group,
     pub(super) owner: Client,
+    /// An ad hoc alert, whose criteria select the group's affiliated clients, is a topic by itself.
+    pub(super) adhoc: Option<u32>,
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +79,8 @@ pub(super) enum Violation {
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Tally {
     pub(super) alerts: u64,
+    /// Of those.
+    pub(super) adhoc_alerts: u64,
     cancels: u64,
     notices: u64,
     /// Notices that told a client again of the same raise or cancel.
@@ -104,7 +108,7 @@ struct Alert {
     stage: Stage,
     /// It was active at a quiet moment, so nothing excuses a missing raise.
     stood: bool,
-    /// Affiliated from the sending of the raise to its 200.
+    /// Affiliated from the sending of the raise to its 200, or for an ad hoc alert ever since.
     owed: BTreeSet<Client>,
     told_raise: BTreeSet<Client>,
     told_cancel: BTreeSet<Client>,
@@ -134,8 +138,11 @@ impl Checker {
                     members.remove(&client);
                 }
                 let left = self.topics.iter_mut().filter(|(topic, _)| !groups.contains(&topic.group));
-                for alert in left.filter_map(|(_, history)| history.alerts.last_mut()) {
-                    if alert.stage == Stage::Raising {
+                for (topic, history) in left {
+                    let excuses = |alert: &&mut Alert| {
+                        alert.stage == Stage::Raising || topic.adhoc.is_some() && alert.stage != Stage::Past
+                    };
+                    if let Some(alert) = history.alerts.last_mut().filter(excuses) {
                         alert.owed.remove(&client);
                     }
                 }
@@ -153,6 +160,7 @@ impl Checker {
             Event::Accepted(topic) if self.latest(topic).stage == Stage::Raising => {
                 self.latest(topic).stage = Stage::Raised;
                 self.tally.alerts += 1;
+                self.tally.adhoc_alerts += u64::from(topic.adhoc.is_some());
             }
             Event::Accepted(topic) => {
                 self.latest(topic).stage = Stage::Cancelled;
@@ -172,7 +180,9 @@ impl Checker {
             Event::ToldCancel(client, topic) => {
                 let History { alerts, alarmed } = self.topics.entry(topic).or_default();
                 alarmed.remove(&client);
-                let cancelled = alerts.iter_mut().rfind(|alert| alert.stage >= Stage::Cancelling);
+                let released = |alert: &Alert| topic.adhoc.is_some() && !alert.owed.contains(&client);
+                let cancelled =
+                    alerts.iter_mut().rfind(|alert| alert.stage >= Stage::Cancelling || released(alert));
                 let news = cancelled.map(|alert| alert.told_cancel.insert(client));
                 self.count(client, topic, news);
             }
@@ -205,12 +215,17 @@ impl Checker {
         }
     }
 
-    /// Members must know of an active alert, and nobody may believe in a cancelled one.
+    /// Members must know of an active alert, and nobody may believe in a cancelled one. Whoever has left an
+    /// ad hoc alert must have been released.
     pub(super) fn untrue_states(&self) -> Vec<Violation> {
         let mut found = Vec::new();
         for (&topic, History { alerts, alarmed }) in &self.topics {
             let active = alerts.last().is_some_and(|alert| alert.stage == Stage::Raised);
-            let wrong = if active { &self.audience(topic) - alarmed } else { alarmed.clone() };
+            let wrong = match (active, topic.adhoc) {
+                (true, None) => &self.audience(topic) - alarmed,
+                (true, Some(_)) => &self.audience(topic) ^ alarmed,
+                (false, _) => alarmed.clone(),
+            };
             found.extend(wrong.into_iter().map(|client| Violation::UntrueState { client, topic, active }));
         }
         found

@@ -11,10 +11,10 @@ use std::{
 
 use futures_util::{StreamExt, future::join_all};
 use mcalert_bodies::Report;
-use mcalert_client::{Client, Observer};
+use mcalert_client::{Client, Observer, adhoc_group};
 use mcalert_directory::User;
-use mcalert_model::GroupId;
-use mcalert_sip::{Listen, Request};
+use mcalert_model::{GroupId, Position};
+use mcalert_sip::{Listen, Request, Response};
 use mcalert_tests::*;
 use parking_lot::Mutex;
 use rand::{
@@ -29,6 +29,8 @@ use super::checker::{Event, Group, Record, Topic};
 /// In each service. A user stays in half of the groups and alerts there, and joins and leaves the others.
 const USERS: usize = 8;
 const GROUPS: usize = 12;
+/// One user in so many also raises ad hoc alerts.
+const ADHOC_EVERY: usize = 4;
 /// A raise's position is its serial number, in steps well above those of the wire's coding.
 const STEP: f64 = 0.001;
 const COLUMNS: u32 = 10_000;
@@ -36,8 +38,9 @@ const COLUMNS: u32 = 10_000;
 pub(super) fn directory() -> Value {
     let names = Vec::from_iter((0..USERS).map(|index| format!("u{index}")));
     let members = Vec::from_iter(names.iter().map(String::as_str));
+    let rights = ["raise_alert", "cancel_own_alert", "raise_adhoc_alert", "cancel_adhoc_alert"];
     json!({
-        "users": Vec::from_iter(members.iter().map(|name| user_entry(name, json!({})))),
+        "users": Vec::from_iter(members.iter().map(|name| user_entry(name, json!({"rights": rights})))),
         "groups": Vec::from_iter((0..GROUPS).map(|index| group_entry(&format!("g{index}"), &members, json!({})))),
     })
 }
@@ -52,7 +55,7 @@ fn number(service: usize, count: usize, id: &str) -> Option<usize> {
 }
 
 fn topic(service: usize, group: &str, owner: &str) -> Option<Topic> {
-    Some(Topic { group: number(service, GROUPS, group)?, owner: number(service, USERS, owner)? })
+    Some(Topic { group: number(service, GROUPS, group)?, owner: number(service, USERS, owner)?, adhoc: None })
 }
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -70,6 +73,21 @@ struct Log {
     events: Vec<Event>,
     counts: Counts,
     serial: u32,
+    /// The groups that the server assigned to ad hoc alerts.
+    assigned: HashMap<String, Topic>,
+    /// The events about such a group. Their topic is filled in later, since a notice may come before the 200.
+    unplaced: Vec<(usize, String)>,
+}
+
+/// For a notice about an ad hoc group that was never assigned.
+const UNASSIGNED: Topic = Topic { group: 0, owner: 0, adhoc: Some(0) };
+
+impl Log {
+    /// The next serial number, and the position that stands for it.
+    fn next_raise(&mut self) -> (u32, Position) {
+        self.serial += 1;
+        (self.serial, at(f64::from(self.serial / COLUMNS) * STEP, f64::from(self.serial % COLUMNS) * STEP))
+    }
 }
 
 struct Witness {
@@ -87,7 +105,16 @@ impl Observer for Witness {
         let point = location.report.as_ref().and_then(|report| report.position.coordinate);
         let steps = |degrees: f64| (degrees / STEP).round() as u32;
         let serial = point.filter(|point| point.lat >= 0.0).map(|it| steps(it.lat) * COLUMNS + steps(it.lon));
-        self.log.lock().events.extend(match (Kind::of(received), topic) {
+        let (kind, mut log) = (Kind::of(received), self.log.lock());
+        let topic = match (kind, info.adhoc_alert.and(info.calling_group.as_ref())) {
+            (Kind::Raise | Kind::Cancel, Some(group)) => {
+                let index = log.events.len();
+                log.unplaced.push((index, group.to_string()));
+                Some(UNASSIGNED)
+            }
+            _ => topic,
+        };
+        log.events.extend(match (kind, topic) {
             (Kind::Raise, Some(topic)) => Some(Event::ToldRaise(self.client, topic, serial)),
             (Kind::Cancel, Some(topic)) => Some(Event::ToldCancel(self.client, topic)),
             _ => None,
@@ -100,6 +127,8 @@ impl Observer for Witness {
 enum Act {
     Raise(Group),
     Cancel(Group),
+    /// Raises an ad hoc alert to a group's affiliated clients, or cancels the one that is active.
+    Adhoc,
     Affiliate,
     Report,
 }
@@ -110,6 +139,7 @@ struct Actor {
     /// The groups that it stays in, and whether its alert there is active.
     home: BTreeMap<Group, bool>,
     visited: Vec<Group>,
+    adhoc: Option<(Topic, GroupId)>,
     script: StdRng,
     /// Apart from `script`, since how often it is drawn from depends on timing.
     routing: StdRng,
@@ -135,6 +165,7 @@ impl Stream {
                 client: Client::new(&world.core, device, profile, Arc::new(witness)),
                 home: groups.clone().take(GROUPS / 2).map(|group| (group, false)).collect(),
                 visited: groups.skip(GROUPS / 2).collect(),
+                adhoc: None,
                 script: StdRng::seed_from_u64(random.random()),
                 routing: StdRng::seed_from_u64(random.random()),
                 hops: hops.clone(),
@@ -157,7 +188,13 @@ impl Stream {
 
     /// The history since the last call.
     pub(super) fn seen(&self) -> Vec<Event> {
-        std::mem::take(&mut self.log.lock().events)
+        let Log { events, assigned, unplaced, .. } = &mut *self.log.lock();
+        for (index, group) in unplaced.drain(..) {
+            if let Event::ToldRaise(_, topic, _) | Event::ToldCancel(_, topic) = &mut events[index] {
+                *topic = assigned.get(&group).copied().unwrap_or(UNASSIGNED);
+            }
+        }
+        std::mem::take(events)
     }
 
     pub(super) fn counts(&self) -> Counts {
@@ -180,7 +217,11 @@ impl Stream {
                 };
                 set.insert(number(service, USERS, &text(&entry["user"])).expect("the user is one of ours"));
             }
-            let topic = topic(service, &text(&alert["group"]), &text(&alert["user"]));
+            let group = text(&alert["group"]);
+            let topic = match alert["criteria"] {
+                Value::Null => topic(service, &group, &text(&alert["user"])),
+                _ => Some(self.log.lock().assigned.get(&group).copied().unwrap_or(UNASSIGNED)),
+            };
             (topic.expect("the alert is one of ours"), record)
         };
         let oldest_first = api.items("/v1/alerts?limit=500").await.into_iter().rev();
@@ -201,6 +242,9 @@ impl Actor {
             let first = usize::from(active);
             episodes.push(whole[first..=self.script.random_range(first..3)].to_vec());
         }
+        if self.number.is_multiple_of(ADHOC_EVERY) {
+            episodes.push(vec![Act::Adhoc; self.script.random_range(1..=3)]);
+        }
         episodes.shuffle(&mut self.script);
         for episode in episodes {
             sleep(Duration::from_millis(self.script.random_range(0..400))).await;
@@ -215,13 +259,8 @@ impl Actor {
         let (device, owner, log) = (self.client.device().clone(), self.number, self.log.clone());
         let (asking, request, accepted) = match act {
             Act::Raise(group) => {
-                let serial = {
-                    let mut log = log.lock();
-                    log.serial += 1;
-                    log.serial
-                };
-                let position = at(f64::from(serial / COLUMNS) * STEP, f64::from(serial % COLUMNS) * STEP);
-                let topic = Topic { group, owner };
+                let (serial, position) = log.lock().next_raise();
+                let topic = Topic { group, owner, adhoc: None };
                 self.home.insert(group, true);
                 (
                     Event::Raising(topic, serial),
@@ -230,7 +269,7 @@ impl Actor {
                 )
             }
             Act::Cancel(group) => {
-                let topic = Topic { group, owner };
+                let topic = Topic { group, owner, adhoc: None };
                 self.home.insert(group, false);
                 (
                     Event::Cancelling(topic),
@@ -238,6 +277,21 @@ impl Actor {
                     Event::Accepted(topic),
                 )
             }
+            Act::Adhoc => match self.adhoc.take() {
+                Some((topic, group)) => (
+                    Event::Cancelling(topic),
+                    device.adhoc_cancel(&Cancel::own(&group)),
+                    Event::Accepted(topic),
+                ),
+                None => {
+                    let (serial, position) = log.lock().next_raise();
+                    let group = *self.visited.choose(&mut self.script).expect("there are groups");
+                    let topic = Topic { group, owner, adhoc: Some(serial) };
+                    let request =
+                        device.adhoc_raise(&format!("affiliated({})", group_id(group)), None, &position);
+                    (Event::Raising(topic, serial), request, Event::Accepted(topic))
+                }
+            },
             Act::Affiliate => {
                 let visited = self.visited.iter().filter(|_| self.script.random_bool(0.5));
                 let groups = Vec::from_iter(self.home.keys().chain(visited).copied());
@@ -248,11 +302,16 @@ impl Actor {
             Act::Report => {
                 let position = at(self.script.random_range(-50.0..-40.0), 10.0);
                 log.lock().counts.reports += 1;
-                return self.insist(device.report(Report { position, ..Report::default() })).await;
+                return drop(self.insist(device.report(Report { position, ..Report::default() })).await);
             }
         };
-        log.lock().events.push(asking);
-        self.insist(request.clone()).await;
+        log.lock().events.push(asking.clone());
+        let response = self.insist(request.clone()).await;
+        if let Event::Raising(topic @ Topic { adhoc: Some(_), .. }, _) = asking {
+            let group = adhoc_group(&response).expect("the 200 names the group");
+            log.lock().assigned.insert(group.to_string(), topic);
+            self.adhoc = Some((topic, group));
+        }
         log.lock().events.push(accepted);
         if self.script.random_bool(0.05) {
             log.lock().counts.repeats += 1;
@@ -261,13 +320,13 @@ impl Actor {
     }
 
     /// Sends the same request until it gets 200. An earlier copy may turn up at any time after that.
-    async fn insist(&mut self, request: Request) {
+    async fn insist(&mut self, request: Request) -> Response {
         let (deadline, mut wait) = (Instant::now() + 2 * patience(), Duration::from_millis(2200));
         loop {
             self.client.use_replica(self.hops.choose(&mut self.routing).copied());
             let outcome = timeout(wait, self.client.send(request.clone())).await;
             match outcome {
-                Ok(Ok(response)) if response.status() < 500 => return drop(response.accepted()),
+                Ok(Ok(response)) if response.status() < 500 => return response.accepted(),
                 _ => assert!(Instant::now() < deadline, "no replica takes a request: {outcome:?}"),
             }
             self.log.lock().counts.retries += 1;

@@ -2,7 +2,7 @@
 
 use super::{Event::*, Violation::*, *};
 
-const TOPIC: Topic = Topic { group: 0, owner: 0 };
+const TOPIC: Topic = Topic { group: 0, owner: 0, adhoc: None };
 const RAISE: [Event; 2] = [Raising(TOPIC, 7), Accepted(TOPIC)];
 const CANCEL: [Event; 2] = [Cancelling(TOPIC), Accepted(TOPIC)];
 const TOLD_RAISE: [Event; 1] = [ToldRaise(1, TOPIC, Some(7))];
@@ -83,4 +83,21 @@ fn a_recorded_delivery_that_did_not_happen_is_found() {
 #[test]
 fn a_notice_that_nobody_asked_for_is_found() {
     assert_eq!(judge(&[&TOLD_CANCEL], &[]).violations, [Invented { client: 1, topic: TOPIC }]);
+}
+
+#[test]
+fn an_ad_hoc_alert_must_release_those_who_leave_and_nobody_else() {
+    let topic = Topic { adhoc: Some(7), ..TOPIC };
+    let after = |events: &[Event]| {
+        let mut checker = Checker::default();
+        let raised =
+            [Affiliated(1, vec![0]), Raising(topic, 7), Accepted(topic), ToldRaise(1, topic, Some(7))];
+        raised.iter().chain(events).for_each(|event| checker.see(event.clone()));
+        checker.quiet();
+        checker.violations
+    };
+    let untrue = || UntrueState { client: 1, topic, active: true };
+    assert_eq!(after(&[Affiliating(1, vec![]), ToldCancel(1, topic)]), []);
+    assert_eq!(after(&[Affiliating(1, vec![])]), [untrue()]);
+    assert_eq!(after(&[ToldCancel(1, topic)]), [Invented { client: 1, topic }, untrue()]);
 }
