@@ -82,9 +82,10 @@ async fn serve(
         }
     })
     .await?;
-    let delivery = Delivery::start(db.clone(), endpoint.clone(), settings.delivery.lease)
-        .await
-        .context("cannot take a lease")?;
+    let delivery =
+        database::patiently(|| Delivery::start(db.clone(), endpoint.clone(), settings.delivery.lease))
+            .await
+            .context("cannot take a lease")?;
     let context = Context {
         settings: settings.clone(),
         db: db.clone(),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use mcalert_cluster::Cluster;
 use mcalert_settings::Settings;
-use mcalert_store::Db;
+use mcalert_store::{Db, Error, Result};
 
 /// Containers start together, so Postgres may be a moment behind.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -20,15 +20,23 @@ pub(super) async fn open(settings: &Settings) -> anyhow::Result<(Db, Option<Clus
         }
     };
     let db = Db::new(&url, settings).context("database.url")?;
+    patiently(|| db.migrate()).await.context("cannot open the database")?;
+    Ok((db, cluster))
+}
+
+/// Repeats a step of the start while the database is unreachable or slow.
+pub(super) async fn patiently<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Result<T> {
     let started = Instant::now();
     loop {
-        match db.migrate().await {
-            Ok(()) => return Ok((db, cluster)),
-            Err(error) if error.is_unavailable() && started.elapsed() < PATIENCE => {
+        match step().await {
+            Err(error)
+                if (error.is_unavailable() || matches!(error, Error::Busy))
+                    && started.elapsed() < PATIENCE =>
+            {
                 tracing::warn!(%error, "waiting for the database");
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
-            Err(error) => return Err(error).context("cannot open the database"),
+            result => return result,
         }
     }
 }

@@ -169,7 +169,10 @@ impl Router {
                 } else if !error.is_unavailable() && !matches!(error, mcalert_store::Error::Busy) {
                     tracing::error!(%error, "a request failed");
                 }
-                if error.is_unavailable() || !self.context.delivery.is_ready() {
+                // While the lease is being renewed, a routine request that ran out of time met load or a
+                // lock. A 503 for that would make the core withhold alerts.
+                let slow = class != Class::Alert && matches!(error, mcalert_store::Error::Deadline);
+                if (error.is_unavailable() && !slow) || !self.context.delivery.is_ready() {
                     unavailable("the database is unreachable").into()
                 } else {
                     Answer::overloaded("the request could not be stored").into()
