@@ -197,6 +197,8 @@ async fn reports_share_commits_and_touch_no_index() {
     let world = Setup::new().directory(json!({"users": users})).start().await;
     let ues = join_all(names.iter().map(|name| world.join(Service::Mcptt, name, &[]))).await;
     let database = &world.databases[0];
+    // With room in every page, only a changed index column can keep an update out of place.
+    database.execute("ALTER TABLE positions SET (fillfactor = 10)").await;
     for lat in [48.001, 48.002] {
         // Held until all have been sent, so that the result does not depend on the speed of the sender.
         let mut holder = database.pool.begin().await.unwrap();
@@ -213,7 +215,7 @@ async fn reports_share_commits_and_touch_no_index() {
     assert!(commits <= 25, "{commits} commits for 100 reports");
     world.servers[0].stop().await;
     let in_place = "SELECT n_tup_hot_upd FROM pg_stat_user_tables WHERE relname = 'positions'";
-    until("updates that touch no index", async || database.number(in_place).await, |&hot| hot >= 50).await;
+    until("updates that touch no index", async || database.number(in_place).await, |&hot| hot >= 100).await;
 }
 
 async fn authorised_users_request_locations(setup: Setup) {

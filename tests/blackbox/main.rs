@@ -1,5 +1,8 @@
 //! Black-box tests of the binary, one module a subject. `src/lib.rs` explains the harness.
 
+// The bodies of these tests are plain async functions, which clippy does not know for tests.
+#![allow(clippy::unwrap_used)]
+
 mod adhoc;
 mod alerts;
 mod aliases;

@@ -54,6 +54,8 @@ async fn a_flood_starves_nobody_and_its_senders_first_alert_passes() {
     // However slow the machine, nothing here is an outage.
     let world = Setup::new().set("database.deadline", "60s").set("delivery.lease", "60s").start().await;
     let [flooder, bob, carol] = world.join_all(Service::Mcptt, ["alice", "bob", "carol"], &[fire()]).await;
+    // One user's transactions take turns, so the authorisations that get stuck are another's.
+    let dave = world.ue(Service::Mcptt, "dave");
     let group = fire();
     let database = &world.databases[0];
     // With this table locked, signalling and reports fill their queues and take all their connections.
@@ -63,7 +65,7 @@ async fn a_flood_starves_nobody_and_its_senders_first_alert_passes() {
         .await
         .unwrap();
     let report = || flooder.device().report(Report { position: at(1.0, 2.0), ..Report::default() });
-    let routine = (0..200).flat_map(|_| [report(), flooder.authorisation(&flooder.token)]);
+    let routine = (0..200).flat_map(|_| [report(), dave.authorisation(&dave.token)]);
     let alerts = async {
         flooder.raise(&group).await.accepted();
         bob.next(Kind::Raise).await;

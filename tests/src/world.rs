@@ -230,7 +230,7 @@ impl World {
         assert!(!self.databases.is_empty(), "a private cluster cannot be watched");
         self.affiliations_settle().await;
         let open = "
-            SELECT (SELECT count(*) FROM open_notices) + (SELECT count(*) FROM area_reviews WHERE due_at <= now())
+            SELECT (SELECT count(*) FROM open_notices) + (SELECT count(*) FROM area_reviews WHERE due_at <= clock_timestamp())
                  + (SELECT count(*) FROM bindings WHERE (SELECT max(revision) FROM areas) > (SELECT revision FROM area_sweep))";
         // Work passes from the participating function to the controlling one and back.
         for database in self.databases.iter().chain(self.databases.iter().rev().skip(1)) {
