@@ -81,9 +81,10 @@ impl User {
 macro_rules! words {
     ($(#[$meta:meta])* $name:ident, $what:literal { $($(#[$each:meta])* $variant:ident = $word:literal,)+ }) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, JsonSchema, ToSchema)]
+        #[serde(rename_all = "snake_case")]
         $(#[$meta])*
         pub enum $name {
-            $($(#[$each])* #[serde(rename = $word)] $variant,)+
+            $($(#[$each])* $variant,)+
         }
 
         impl $name {

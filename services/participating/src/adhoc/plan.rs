@@ -89,7 +89,7 @@ impl Plan {
             place: place.and_then(|place| place.coordinate),
             presets: &self.presets,
             area: &|id| index.get(self.service, id).cloned().filter(in_force),
-            sender_areas: &Vec::from_iter(around.into_iter().cloned().filter(in_force)),
+            sender_areas: &Vec::from_iter(around.into_iter().filter(|area| in_force(area)).cloned()),
         };
         Selector::new(&self.criteria, &scene)
     }
