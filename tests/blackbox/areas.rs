@@ -8,7 +8,15 @@ use mcalert_model::{GroupId, Position, Velocity};
 use mcalert_tests::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-arrangements!(clients_act_on_notices, an_area_can_depend_on_the_users_emergency);
+arrangements!(
+    clients_act_on_notices,
+    an_area_can_depend_on_the_users_emergency,
+    overlapping_areas_give_one_notice_for_each_group,
+    every_shape_is_entered_and_left,
+    a_noisy_track_along_a_boundary_gives_one_entry_and_no_exit,
+    speed_and_heading_count_whether_reported_or_derived,
+    a_vehicle_that_passes_through_gets_the_entry_and_then_the_exit
+);
 
 const CENTRE: (f64, f64) = (48.0, 2.0);
 
@@ -118,8 +126,7 @@ async fn clients_act_on_notices(setup: Setup) {
     }
 }
 
-#[tokio::test]
-async fn overlapping_areas_give_one_notice_for_each_group() {
+async fn overlapping_areas_give_one_notice_for_each_group(setup: Setup) {
     let areas = [
         area("small", json!({})),
         area("large", json!({"radius_m": 1500})),
@@ -127,7 +134,7 @@ async fn overlapping_areas_give_one_notice_for_each_group() {
         area("anybody", json!({"group": null})),
         area("video", json!({"kind": "group", "services": ["mcvideo"]})),
     ];
-    let world = with_areas(Setup::new(), areas).start().await;
+    let world = with_areas(setup, areas).start().await;
     let ues = trainees(&world).await;
     all_report(&ues, north(0.0)).await;
     assert_told(&world, &ues, &[(true, None), entry(), (true, Some(police()))]).await;
@@ -138,8 +145,7 @@ async fn overlapping_areas_give_one_notice_for_each_group() {
     assert_told(&world, &ues, &[exit()]).await;
 }
 
-#[tokio::test]
-async fn every_shape_is_entered_and_left() {
+async fn every_shape_is_entered_and_left(setup: Setup) {
     let cell = |id: u32| Position { serving_cell: Some(format!("262001{id:028b}")), ..Position::default() };
     let point = |lat, lon| Position { time: None, ..at(lat, lon) };
     let square = |lon: f64, half: f64| {
@@ -182,7 +188,7 @@ async fn every_shape_is_entered_and_left() {
         ),
         (json!({"type": "Cells", "cells": ["262-01-4711"]}), None, cell(4711), cell(4712)),
     ];
-    let world = Setup::new().start().await;
+    let world = setup.start().await;
     let ues = trainees(&world).await;
     for (geometry, radius, inside, outside) in cases {
         // The area comes second, so that the search for the clients in it is tested with each shape too.
@@ -202,10 +208,10 @@ async fn every_shape_is_entered_and_left() {
     assert!(refusal.status / 100 == 4 && refusal.text.contains("cross"), "{}", refusal.text);
 }
 
-#[tokio::test]
-async fn a_noisy_track_along_a_boundary_gives_one_entry_and_no_exit() {
-    let own = area("own", json!({"group": police(), "exit_radius_m": 900}));
-    let world = with_areas(Setup::new(), [area("hazard", json!({})), own]).start().await;
+async fn a_noisy_track_along_a_boundary_gives_one_entry_and_no_exit(setup: Setup) {
+    let around = json!({"type": "Point", "coordinates": [CENTRE.1, CENTRE.0 + 200.0 / 111_190.0]});
+    let own = area("own", json!({"group": police(), "exit_geometry": around, "exit_radius_m": 700}));
+    let world = with_areas(setup, [area("hazard", json!({})), own]).start().await;
     let (ues, mut noise) = (trainees(&world).await, StdRng::seed_from_u64(3));
     for _ in 0..30 {
         all_report(&ues, north(500.0 + noise.random_range(-25.0..25.0))).await;
@@ -213,14 +219,15 @@ async fn a_noisy_track_along_a_boundary_gives_one_entry_and_no_exit() {
     assert_told(&world, &ues, &[entry(), (true, Some(police()))]).await;
     all_report(&ues, north(540.0)).await;
     assert_told(&world, &ues, &[exit()]).await;
+    all_report(&ues, north(890.0)).await;
+    assert_told(&world, &ues, &[]).await;
     all_report(&ues, north(910.0)).await;
     assert_told(&world, &ues, &[(false, Some(police()))]).await;
 }
 
-#[tokio::test]
-async fn speed_and_heading_count_whether_reported_or_derived() {
+async fn speed_and_heading_count_whether_reported_or_derived(setup: Setup) {
     let criteria = json!({"speed_kmh": {"min": 20}, "heading_deg": {"from": 350, "to": 10}});
-    let world = with_areas(Setup::new(), [area("northbound", json!({"criteria": criteria}))]).start().await;
+    let world = with_areas(setup, [area("northbound", json!({"criteria": criteria}))]).start().await;
     let (ues, start) = (trainees(&world).await, Utc::now() - TimeDelta::seconds(200));
     let timed =
         |metres, seconds| Position { time: Some(start + TimeDelta::seconds(seconds)), ..north(metres) };
@@ -241,10 +248,9 @@ async fn speed_and_heading_count_whether_reported_or_derived() {
     }
 }
 
-#[tokio::test]
-async fn a_vehicle_that_passes_through_gets_the_entry_and_then_the_exit() {
+async fn a_vehicle_that_passes_through_gets_the_entry_and_then_the_exit(setup: Setup) {
     let areas = [area("gate", json!({"notify_crossing": true})), area("quiet", json!({"group": police()}))];
-    let world = with_areas(Setup::new(), areas).start().await;
+    let world = with_areas(setup, areas).start().await;
     let (ues, start) = (trainees(&world).await, Utc::now() - TimeDelta::seconds(200));
     let timed =
         |metres, seconds| Position { time: Some(start + TimeDelta::seconds(seconds)), ..north(metres) };
