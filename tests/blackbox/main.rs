@@ -27,6 +27,7 @@ mod monitoring;
 mod offnet;
 mod overload;
 mod peers;
+mod plans;
 mod presence;
 mod replicas;
 mod retention;

@@ -1,0 +1,143 @@
+//! Location reports: how many are stored and evaluated a second, and what they do to alerts.
+
+use std::thread;
+
+use anyhow::{Result, ensure};
+
+use super::{Trial, alerts, capacity, fanout, limit, population};
+use crate::{
+    cast::Reports,
+    figures::{Summary, Target, Times},
+    line::{Line, Offer},
+    peer::{self, Kamailio},
+    responder::{Responder, Transport},
+    system::{Bench, System},
+    usage::Usage,
+};
+
+pub(super) const AREAS: &str = "CALL pg_temp.add_areas(100000);";
+/// Unanswered reports while warming up.
+const WINDOW: usize = 3000;
+const GROUP: usize = 1000;
+const ALERTS: usize = 200;
+const ALERTS_PER_SECOND: f64 = 20.0;
+
+fn offer(line: &Line, reports: &mut Reports, rate: f64, seconds: f64) -> Result<Offer> {
+    line.offer(rate, (rate * seconds) as usize, |_, label, out| reports.write_next(label, out))
+}
+
+fn pump(line: &Line, reports: &mut Reports, count: usize) -> Result<f64> {
+    line.pump(WINDOW, count, |_, label, out| reports.write_next(label, out))
+}
+
+fn trial((offer, usage): (Offer, Usage)) -> Trial {
+    let latencies =
+        offer.answers.iter().enumerate().map(|(index, answer)| answer.at - offer.due(index)).collect();
+    Trial { achieved: offer.achieved(None), latencies, usage: usage.per(offer.answers.len()), offer }
+}
+
+pub(super) fn capacity_of(system: &System, reports: &mut Reports, clients: usize) -> Result<Trial> {
+    // A client's first report makes its row, and is an entry into any area that it is in.
+    let placed = "SELECT count(*) FROM positions WHERE lat IS NOT NULL AND serving_cell IS NOT NULL";
+    for round in 0.. {
+        pump(&system.line, reports, clients)?;
+        let stored = system.number(placed)?;
+        if stored == clients {
+            break;
+        }
+        // Some are shed while the areas load.
+        ensure!(round < 3, "{stored} of {clients} positions are stored");
+    }
+    let estimate = pump(&system.line, reports, 50_000)?;
+    let (before, mut accepted) = (system.recorded("area")?, 0);
+    let best = capacity(estimate, |rate| {
+        let trial =
+            trial(system.measure(|| offer(&system.line, reports, rate, system.bench.args.seconds.into()))?);
+        accepted += trial.offer.accepted();
+        Ok(trial)
+    })?;
+    let notices = system.recorded("area")? - before;
+    let inside = system.number("SELECT count(*) FROM area_visits")?;
+    ensure!(notices > 0 && inside > 0, "the reports were not evaluated");
+    let Trial { achieved, latencies, usage, .. } = &best;
+    println!("mcalert:  {achieved:.0}/s; {usage} a report; answers {latencies}");
+    println!(
+        "          {:.0}% of clients are in an area, {:.1}% of reports cause a notice; peak {:.0} MB, Postgres {:.0} MB",
+        100.0 * inside as f64 / clients as f64,
+        100.0 * notices as f64 / accepted as f64,
+        system.peak_megabytes(),
+        system.bench.postgres_megabytes(),
+    );
+    Ok(best)
+}
+
+pub(crate) fn rate(bench: &Bench, summary: &mut Summary) -> Result<()> {
+    let (core, clients) = (Responder::start(Transport::Tcp)?, bench.args.clients());
+    let (system, mut reports) =
+        (System::start(bench, &core, &population(clients, AREAS))?, Reports::new(clients));
+    let ours = capacity_of(&system, &mut reports, clients)?;
+    let memory = system.peak_megabytes();
+    drop(system);
+
+    let kamailio = Kamailio::start(bench)?;
+    pump(&kamailio.line, &mut reports, 250_000)?;
+    thread::sleep(peer::RELEASE);
+    let estimate = pump(&kamailio.line, &mut reports, 50_000)?;
+    let Trial { achieved, latencies, usage, .. } = capacity(estimate, |rate| {
+        kamailio.measure(|| offer(&kamailio.line, &mut reports, rate, bench.args.seconds.into())).map(trial)
+    })?;
+    println!(
+        "Kamailio: {achieved:.0}/s; {usage} a report; answers {latencies}; peak {:.0} MB",
+        kamailio.megabytes()
+    );
+    summary.add("Reports a second, × Kamailio's relay", ours.achieved / achieved, Target::AtLeast(0.5, 1.0));
+    summary.add("Peak memory with clients and areas, MB", memory, Target::AtMost(500.0, 250.0));
+    Ok(())
+}
+
+/// Alerts and reports come by one connection, as they do from one core.
+pub(crate) fn loaded(bench: &Bench, summary: &mut Summary) -> Result<()> {
+    let (core, clients) = (Responder::start(Transport::Tcp)?, bench.args.clients());
+    let system = System::start(bench, &core, &population(clients, &(fanout::groups(&[GROUP]) + AREAS)))?;
+    let mut reports = Reports::new(clients);
+    let capacity = capacity_of(&system, &mut reports, clients)?.achieved;
+    let mut serials = 0..;
+    let mut raise = |count| {
+        let work = serials.by_ref().take(count).map(|serial| fanout::alert(GROUP, serial));
+        alerts::offer(&system, ALERTS_PER_SECOND, work.collect())
+    };
+    raise(ALERTS / 10)?;
+    let idle: Times = raise(ALERTS)?.latencies;
+    println!("no reports: alerts {idle}");
+    let mut refused = 0;
+    for percent in [70, 200] {
+        let (rate, seconds) =
+            (capacity * f64::from(percent) / 100.0, ALERTS as f64 / ALERTS_PER_SECOND + 1.0);
+        let (load, alerts) = thread::scope(|scope| {
+            let (line, reports) = (&system.line, &mut reports);
+            let load = scope.spawn(move || offer(line, reports, rate, seconds));
+            // The queues fill first.
+            thread::sleep(std::time::Duration::from_secs(1));
+            let alerts = raise(ALERTS);
+            (load.join().expect("the generator does not panic"), alerts)
+        });
+        let (load, Trial { offer, latencies, .. }) = (load?, alerts?);
+        let unavailable = load.answers.iter().filter(|answer| answer.status == 503).count();
+        println!(
+            "{percent}% ({rate:.0}/s): alerts {latencies}, {} refused; reports {:.0}/s stored, {} shed ({unavailable} with 503){}",
+            offer.refused(),
+            load.achieved(None),
+            load.refused(),
+            limit(&load),
+        );
+        refused += offer.refused();
+        let ratio = latencies.percentile(99) / idle.percentile(99);
+        summary.add(
+            &format!("Alert p99 with reports at {percent}%, × idle"),
+            ratio,
+            Target::AtMost(3.0, 1.5),
+        );
+    }
+    summary.add("Alerts refused under that load", refused as f64, Target::AtMost(0.0, 0.0));
+    Ok(())
+}
