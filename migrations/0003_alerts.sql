@@ -19,7 +19,9 @@ CREATE TABLE alerts (
     cancel_reason   text,
     verdict         text CHECK (verdict IN ('real', 'false', 'test'))
 );
-CREATE UNIQUE INDEX active_alerts ON alerts (service, group_id, user_id) WHERE cancelled_at IS NULL;
+-- The last condition always holds, but only a query that names a group implies it. Otherwise a search by user that
+-- was planned while no alert was active would read this whole index.
+CREATE UNIQUE INDEX active_alerts ON alerts (service, group_id, user_id) WHERE cancelled_at IS NULL AND group_id IS NOT NULL;
 CREATE INDEX alerts_by_user ON alerts (user_id, service, cancelled_at);
 CREATE INDEX alerts_by_time ON alerts (raised_at, id);
 

@@ -283,6 +283,9 @@ impl Delivery {
             }
             job.in_flight() == 0
         });
+        if quiet == Some(false) && tenure.jobs[&id].form.kind.is_alert() {
+            self.0.db.precedence().claim();
+        }
         // Otherwise the next tick records what has come, with less work for the database.
         if quiet == Some(true) || !tenure.blocked.is_empty() {
             self.0.wake.notify_one();

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use rsipstack::rsip::Host;
 
@@ -51,6 +52,10 @@ impl Reply {
             Socket::Datagram(_) => Transport::Udp,
             Socket::Connection(link) => link.transport,
         }
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        matches!(&self.socket, Socket::Connection(link) if link.behind.load(Ordering::Relaxed))
     }
 
     /// `tag` goes into To unless the request or the response has chosen one.

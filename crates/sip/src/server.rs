@@ -100,6 +100,11 @@ impl Incoming {
         self.reply.transport()
     }
 
+    /// Whether requests are piling up unread on the connection that this one came by.
+    pub fn has_backlog(&self) -> bool {
+        self.reply.is_behind()
+    }
+
     /// Sends the final response, without blocking. Via, From, To, Call-ID and CSeq come from the request.
     pub fn respond(mut self, response: Response) {
         self.finish(response);

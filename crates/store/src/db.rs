@@ -8,7 +8,7 @@ use std::{
 use mcalert_settings::Settings;
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 
-use crate::{Error, Result, Tx, pool::Pool};
+use crate::{Error, Precedence, Result, Tx, pool::Pool};
 
 const BULK_TIME: Duration = Duration::from_secs(600);
 const BACKGROUND_TIME: Duration = Duration::from_secs(30);
@@ -42,7 +42,10 @@ struct Limits {
 }
 
 #[derive(Clone)]
-pub struct Db(Arc<[Limits; 8]>);
+pub struct Db {
+    lanes: Arc<[Limits; 8]>,
+    precedence: Arc<Precedence>,
+}
 
 impl Db {
     /// Connections are made when first needed.
@@ -63,18 +66,20 @@ impl Db {
         // wherever an alert or a take-over could be waiting for them.
         let brief = short / 2;
         let lane = |size: usize, wait: Duration, total: Duration, idle: Duration, scans: &str| {
-            // A plan made while a table was empty would otherwise go on scanning it as it fills.
+            // A plan made while a table was empty would otherwise go on scanning it as it fills. Queries that
+            // search by key need planning only once, which takes longer than running them.
+            let plans = if scans == "off" { "force_generic_plan" } else { "auto" };
             let begin = format!(
                 "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}; \
                  SET LOCAL idle_in_transaction_session_timeout = {}; \
-                 SET LOCAL enable_seqscan = {scans}; SET LOCAL jit = off",
+                 SET LOCAL enable_seqscan = {scans}; SET LOCAL plan_cache_mode = {plans}; SET LOCAL jit = off",
                 total.as_millis(),
                 idle.as_millis(),
             );
             Limits { pool: Arc::new(Pool::new(options.clone(), size, begin)), wait, total }
         };
         let lease = settings.delivery.lease;
-        Ok(Self(Arc::new([
+        let lanes = Arc::new([
             lane(database.alert_connections as usize, short, short, brief, "off"),
             lane(database.connections as usize, short, short, brief, "off"),
             lane(2, short, short, brief, "off"),
@@ -83,7 +88,13 @@ impl Db {
             lane(3, long, long, brief, "off"),
             lane(4, short, long, long, "on"),
             lane(2, long, BULK_TIME, BULK_TIME, "on"),
-        ])))
+        ]);
+        Ok(Self { lanes, precedence: Arc::default() })
+    }
+
+    /// Statements of [`Lane::Alert`] claim it, and those of [`Lane::Location`] give way.
+    pub fn precedence(&self) -> &Precedence {
+        &self.precedence
     }
 
     pub async fn begin(&self, lane: Lane) -> Result<Tx> {
@@ -92,14 +103,20 @@ impl Db {
 
     /// Begins a transaction whose deadline counts from when its request arrived.
     pub async fn begin_for(&self, lane: Lane, arrived: Instant) -> Result<Tx> {
-        let limits = &self.0[lane as usize];
+        let limits = &self.lanes[lane as usize];
         let (connection, permit) = limits.pool.begin(arrived, limits.wait).await?;
-        Ok(Tx::new(limits.pool.clone(), connection, permit, arrived + limits.total))
+        Ok(Tx::new(
+            limits.pool.clone(),
+            (connection, permit),
+            arrived + limits.total,
+            lane,
+            self.precedence.clone(),
+        ))
     }
 
     /// Applies pending migrations, all or none. Replicas that start together take turns.
     pub async fn migrate(&self) -> Result<()> {
-        let limits = &self.0[Lane::Bulk as usize];
+        let limits = &self.lanes[Lane::Bulk as usize];
         let mut connection =
             tokio::time::timeout(limits.wait, limits.pool.connect()).await.map_err(|_| Error::Deadline)??.raw;
         // One enclosing transaction, since sqlx's own session lock does not survive a pooler.

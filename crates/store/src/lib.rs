@@ -10,6 +10,7 @@ pub mod directory;
 mod error;
 mod event;
 mod pool;
+mod precedence;
 mod tx;
 
 pub use background::repeat;
@@ -17,5 +18,6 @@ pub use client::{Client, ClientKey, Route};
 pub use db::{Db, Lane};
 pub use error::{Error, Result};
 pub use event::record_event;
+pub use precedence::Precedence;
 pub use sqlx::types::Json;
 pub use tx::{Lock, Statement, Tx};

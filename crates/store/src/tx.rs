@@ -14,7 +14,7 @@ use sqlx::{
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
-    Error, Result,
+    Error, Lane, Precedence, Result,
     pool::{Connection, Pool},
 };
 
@@ -71,16 +71,21 @@ pub struct Tx {
     /// Taken out while a statement runs, so that a dropped future closes the connection.
     held: Option<(Connection, OwnedSemaphorePermit)>,
     deadline: Instant,
+    lane: Lane,
+    precedence: Arc<Precedence>,
+    /// Taken by [`Self::lock_ahead`].
+    locked: Vec<String>,
 }
 
 impl Tx {
     pub(crate) fn new(
         pool: Arc<Pool>,
-        connection: Connection,
-        permit: OwnedSemaphorePermit,
+        held: (Connection, OwnedSemaphorePermit),
         deadline: Instant,
+        lane: Lane,
+        precedence: Arc<Precedence>,
     ) -> Self {
-        Self { pool, held: Some((connection, permit)), deadline }
+        Self { pool, held: Some(held), deadline, lane, precedence, locked: Vec::new() }
     }
 
     pub async fn run(&mut self, statement: Statement) -> Result<()> {
@@ -109,7 +114,20 @@ impl Tx {
 
     /// Waits for the lock, and holds it alone until the transaction ends.
     pub async fn lock(&mut self, lock: Lock<'_>) -> Result<()> {
-        self.run(sql!("SELECT pg_advisory_xact_lock(hashtextextended($1, 0))", lock.name())).await
+        let name = lock.name();
+        if self.locked.contains(&name) {
+            return Ok(());
+        }
+        self.run(sql!("SELECT pg_advisory_xact_lock(hashtextextended($1, 0))", name)).await
+    }
+
+    /// Takes several locks in order and in one round trip. A later [`Self::lock`] of any of them is free.
+    pub async fn lock_ahead(&mut self, locks: &[Lock<'_>]) -> Result<()> {
+        let mut names: Vec<_> = locks.iter().map(Lock::name).collect();
+        let query = "SELECT pg_advisory_xact_lock(hashtextextended(name, 0)) FROM unnest($1::text[]) name";
+        self.run(sql!(query, names)).await?;
+        self.locked.append(&mut names);
+        Ok(())
     }
 
     /// Holds the locks together with others who share them.
@@ -147,6 +165,11 @@ impl Tx {
     }
 
     async fn rows(&mut self, statement: Statement) -> Result<Vec<PgRow>> {
+        match self.lane {
+            Lane::Alert => self.precedence.claim(),
+            Lane::Location => self.precedence.give_way().await,
+            _ => {}
+        }
         let (mut connection, permit) = self.take()?;
         let arguments = statement.arguments.map_err(sqlx::Error::Encode)?;
         let query = sqlx::query_with::<Postgres, _>(statement.sql, arguments);

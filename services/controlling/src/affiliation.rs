@@ -75,8 +75,10 @@ impl ControllingFunction {
                 FROM unnest($2::text[]) group_id LEFT JOIN unnest($5::text[]) device ON true
                 ON CONFLICT DO NOTHING
             )
-            SELECT to_jsonb(a) FROM alerts a
-            WHERE service = $1 AND group_id = ANY($2) AND cancelled_at IS NULL AND client IS DISTINCT FROM $3
+            SELECT to_jsonb(a) FROM (SELECT DISTINCT unnest($2) AS wanted) groups, LATERAL (
+                SELECT * FROM alerts WHERE service = $1 AND group_id = wanted AND cancelled_at IS NULL OFFSET 0
+            ) a
+            WHERE client IS DISTINCT FROM $3
             ORDER BY raised_at";
         let active: Vec<Json<Alert>> =
             work.column(sql!(query, service, groups, client.key, client.user, devices)).await?;

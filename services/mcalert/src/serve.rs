@@ -28,6 +28,7 @@ use mcalert_sip::{Endpoint, Incoming, Response};
 use mcalert_store::Db;
 use mcalert_telemetry::Telemetry;
 use tokio::{
+    runtime::{Builder, Handle, Runtime},
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
@@ -54,7 +55,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
             false => None,
         };
         let (db, cluster) = database::open(&settings).await?;
-        let served = serve(settings.clone(), sip, verifier, db).await;
+        let reports = report_threads().context("cannot start threads")?;
+        let served = serve(settings.clone(), sip, verifier, db, reports.handle().clone()).await;
+        reports.shutdown_background();
         if let Some(cluster) = cluster {
             cluster.stop().await;
         }
@@ -65,11 +68,18 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     result
 }
 
+/// Location reports have threads of their own, so that an alert's task is never queued behind thousands of theirs.
+fn report_threads() -> std::io::Result<Runtime> {
+    let threads = Handle::current().metrics().num_workers().div_ceil(2);
+    Builder::new_multi_thread().worker_threads(threads).thread_name("reports").enable_all().build()
+}
+
 async fn serve(
     settings: Arc<Settings>,
     sip: mcalert_sip::Config,
     verifier: Option<Verifier>,
     db: Db,
+    reports: Handle,
 ) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let listener = Listener::bind(&settings.admin).await?;
@@ -100,13 +110,18 @@ async fn serve(
         tasks.spawn(function.clone().keep_notifying());
     }
     let local = controlling.clone().map(|function| function as Arc<dyn Controlling>);
-    let participating =
-        verifier.map(|verifier| ParticipatingFunction::start(context.clone(), verifier, local, &mut tasks));
+    let participating = verifier
+        .map(|verifier| ParticipatingFunction::start(context.clone(), verifier, local, &mut tasks, &reports));
     tasks.spawn(retention::run(db, settings.retention.clone()));
 
     let draining = Arc::new(AtomicBool::new(false));
-    let router =
-        Arc::new(Router::new(context.clone(), participating.clone(), controlling.clone(), draining.clone()));
+    let router = Arc::new(Router::new(
+        context.clone(),
+        participating.clone(),
+        controlling.clone(),
+        draining.clone(),
+        reports,
+    ));
     slot.get_or_init(|| Arc::downgrade(&router));
     let admin = listener.local_addr()?;
     let parts = Parts { context, participating, controlling, draining: draining.clone() };

@@ -34,7 +34,9 @@ impl ParticipatingFunction {
             Call::id::<GroupId>("request-uri", info.request_uri.as_deref())?.or(profile.emergency_group);
         let group =
             group.ok_or_else(|| Answer::explained(400, "the info body names no group in request-uri"))?;
-        work.lock(Lock::User(service, &client.user)).await?;
+        // The group's lock is the controlling function's next step, if that is in this process.
+        let locks = [Lock::User(service, &client.user), Lock::Group(service, &group)];
+        work.lock_ahead(&locks[..1 + usize::from(self.local.is_some())]).await?;
         let (held, hosted) = self.held(&mut work, &client, std::slice::from_ref(&group)).await?;
         let psi = hosted.first().and_then(|hosted| hosted.psi.clone());
 

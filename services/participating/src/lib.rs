@@ -27,7 +27,7 @@ use mcalert_bodies::{AffiliationCommand, Kind};
 use mcalert_leg::{Action, Answer, Call, Context, Controlling, Failure, Reply, wire};
 use mcalert_model::Service;
 use mcalert_notifier::Notifier;
-use tokio::task::JoinSet;
+use tokio::{runtime::Handle, task::JoinSet};
 
 pub use adhoc::{AdhocEnd, AdhocRaise, AdhocRaised, cancel_adhoc};
 
@@ -45,12 +45,13 @@ pub struct ParticipatingFunction {
 }
 
 impl ParticipatingFunction {
-    /// Its background work runs in `tasks`.
+    /// Its background work runs in `tasks`, and location reports are stored on the runtime `reports`.
     pub fn start(
         context: Context,
         verifier: Verifier,
         local: Option<Arc<dyn Controlling>>,
         tasks: &mut JoinSet<()>,
+        reports: &Handle,
     ) -> Arc<Self> {
         let peers = peers::Peers::new(&context.settings);
         let relay = terminating::Relay::start(context.db.clone(), tasks);
@@ -83,7 +84,7 @@ impl ParticipatingFunction {
         tasks.spawn(this.clone().keep_publishing());
         let source = this.clone();
         tasks.spawn(async move { source.notifier.run(&*source).await });
-        this.start_location(tasks);
+        this.start_location(tasks, reports);
         this
     }
 

@@ -18,6 +18,7 @@ use opentelemetry::{
     KeyValue,
     metrics::{Counter, Histogram},
 };
+use tokio::runtime::Handle;
 use tracing::Instrument;
 
 use super::admission::{Admission, Class, Ticket};
@@ -35,6 +36,8 @@ pub(super) struct Router {
     /// The PSIs of participating functions, each of which sends for many users.
     peers: Vec<PublicId>,
     admission: Admission,
+    /// Where location reports are worked on.
+    reports: Handle,
     answered: Counter<u64>,
     duration: Histogram<f64>,
 }
@@ -45,6 +48,7 @@ impl Router {
         participating: Option<Arc<ParticipatingFunction>>,
         controlling: Option<Arc<ControllingFunction>>,
         draining: Arc<AtomicBool>,
+        reports: Handle,
     ) -> Self {
         let settings = &context.settings;
         let (mut psis, mut peers) = (Vec::new(), Vec::new());
@@ -76,6 +80,7 @@ impl Router {
             psis,
             peers,
             admission: Admission::default(),
+            reports,
             answered,
             duration,
         }
@@ -89,6 +94,10 @@ impl Router {
         let relayed =
             self.participating.as_ref().is_some_and(|function| function.is_controlling_function(&asserted));
         let class = Class::of(request, relayed);
+        // An alert may be among the unread requests.
+        if class == Class::Alert || incoming.has_backlog() {
+            self.context.db.precedence().claim();
+        }
         let admitted = self.screen(request).map_or(Ok(()), Err).and_then(|()| {
             let sender = match request.method() {
                 // The core sends these in its own name.
@@ -100,6 +109,9 @@ impl Router {
                 .map_err(|reason| Box::new(Answer::overloaded(reason)))
         });
         match admitted {
+            Ok(ticket) if class == Class::Report => {
+                drop(self.reports.clone().spawn(self.work(incoming, class, arrived, ticket)));
+            }
             Ok(ticket) => drop(tokio::spawn(self.work(incoming, class, arrived, ticket))),
             Err(answer) => self.respond(incoming, class, arrived, &answer),
         }
@@ -130,6 +142,9 @@ impl Router {
 
     async fn work(self: Arc<Self>, incoming: Incoming, class: Class, arrived: Instant, mut ticket: Ticket) {
         ticket.turn().await;
+        if class == Class::Report {
+            self.context.db.precedence().give_way().await;
+        }
         let request = incoming.request();
         // Reports and relayed notices are too many to trace one by one.
         let span = match class {

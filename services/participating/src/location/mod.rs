@@ -17,7 +17,7 @@ use std::{sync::Arc, time::Duration};
 
 use mcalert_bodies::{Info, Location};
 use mcalert_leg::{Call, Failure, Reply, wire};
-use tokio::task::JoinSet;
+use tokio::{runtime::Handle, task::JoinSet};
 
 pub(crate) use self::{
     batch::{Bound, Tracked},
@@ -30,8 +30,8 @@ use crate::ParticipatingFunction;
 const POLL: Duration = Duration::from_millis(100);
 
 impl ParticipatingFunction {
-    pub(crate) fn start_location(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
-        tasks.spawn(self.clone().keep_storing_reports());
+    pub(crate) fn start_location(self: &Arc<Self>, tasks: &mut JoinSet<()>, reports: &Handle) {
+        tasks.spawn_on(self.clone().keep_storing_reports(), reports);
         tasks.spawn(self.clone().keep_following_areas());
         self.repeat(tasks, "reviewing clients' areas", POLL, |this| async move { this.review().await });
         self.repeat(tasks, "ending location requests", Duration::from_secs(10), |this| async move {
