@@ -19,7 +19,7 @@ pub struct Content {
 }
 
 /// The long form of a compact header name (RFC 3261 7.3.3 and the IANA registry); rsip knows only some.
-fn long_name(name: &str) -> &str {
+pub(crate) fn long_name(name: &str) -> &str {
     let [letter] = name.as_bytes() else { return name };
     match letter.to_ascii_lowercase() {
         b'a' => "Accept-Contact",

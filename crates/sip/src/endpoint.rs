@@ -1,6 +1,6 @@
 //! The public face of the transports and transactions, and the state that they share.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -12,6 +12,7 @@ use crate::batch::{Batch, SendError, Target, Template};
 use crate::client::Clients;
 use crate::config::{BindError, Config, Listen, Transport};
 use crate::connect::Connections;
+use crate::deferred::{Deferred, Siding};
 use crate::dns::Dns;
 use crate::job::{Job, Sink};
 use crate::local::{self, Local};
@@ -36,6 +37,7 @@ pub(crate) struct Core {
     pub(crate) connections: Connections,
     pub(crate) clients: Clients,
     pub(crate) servers: Servers,
+    pub(crate) siding: OnceLock<Arc<Siding>>,
     pub(crate) metrics: Metrics,
     pub(crate) runtime: Handle,
     pub(crate) stopped: CancellationToken,
@@ -98,6 +100,7 @@ impl Endpoint {
             connections: Connections::new(&config.limits),
             clients: Clients::default(),
             servers: Servers::default(),
+            siding: OnceLock::new(),
             metrics: Metrics::new(),
             runtime: Handle::current(),
             stopped: CancellationToken::new(),
@@ -120,6 +123,12 @@ impl Endpoint {
         core.spawn(core.clone().follow_dns());
         core.spawn(core.clone().watch_core());
         Ok(endpoint)
+    }
+
+    /// From now on, a request whose bytes pass `may_wait` reaches the handler only through the result, and
+    /// gets 500 if too many are waiting there. Only the first call's test counts.
+    pub fn defer(&self, may_wait: fn(&[u8]) -> bool) -> Deferred {
+        Deferred::new(self.core(), may_wait)
     }
 
     /// The sockets in the order of [`Config::listen`], with the ports that they got.

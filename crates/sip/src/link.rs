@@ -41,8 +41,6 @@ pub(crate) struct Link {
     retired: AtomicBool,
     /// Requests read from this link that may still be answered on it.
     unanswered: AtomicUsize,
-    /// Set while the peer sends faster than the link is read.
-    pub(crate) behind: AtomicBool,
     /// Wakes the writer.
     pub(crate) ready: Notify,
     drained: Notify,
@@ -55,7 +53,6 @@ impl Link {
             queue: Mutex::default(),
             retired: AtomicBool::new(false),
             unanswered: AtomicUsize::new(0),
-            behind: AtomicBool::new(false),
             ready: Notify::new(),
             drained: Notify::new(),
         }

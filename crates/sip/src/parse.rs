@@ -59,7 +59,16 @@ pub(crate) fn line(bytes: &[u8]) -> (&[u8], &[u8]) {
 
 /// The headers at the start of `bytes` and what follows the first empty line; `None` in its place if there
 /// are more than `most` headers. A line that is no header is skipped.
-pub(crate) fn headers(mut bytes: &[u8], most: usize) -> (Content, Option<&[u8]>) {
+pub(crate) fn headers(bytes: &[u8], most: usize) -> (Content, Option<&[u8]>) {
+    some_headers(bytes, most, |_| true)
+}
+
+/// Like [`headers`], keeping only those whose name is `wanted`.
+pub(crate) fn some_headers(
+    mut bytes: &[u8],
+    most: usize,
+    wanted: impl Fn(&str) -> bool,
+) -> (Content, Option<&[u8]>) {
     let mut content = Content::default();
     for count in 0.. {
         let first;
@@ -77,6 +86,7 @@ pub(crate) fn headers(mut bytes: &[u8], most: usize) -> (Content, Option<&[u8]>)
             text.to_mut().extend([" ", &self::text(folded.trim_ascii())]);
         }
         if let Some((name, value)) = text.split_once(':')
+            && wanted(name.trim_ascii())
             && syntax::is_token(name.trim_ascii())
         {
             content.push(name.trim_ascii(), value);

@@ -3,13 +3,12 @@
 use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use rsipstack::rsip::Host;
 
 use crate::config::Transport;
 use crate::connect::Peer;
-use crate::content::Content;
+use crate::content::{Content, long_name};
 use crate::endpoint::Core;
 use crate::link::Link;
 use crate::message::Response;
@@ -52,10 +51,6 @@ impl Reply {
             Socket::Datagram(_) => Transport::Udp,
             Socket::Connection(link) => link.transport,
         }
-    }
-
-    pub(crate) fn is_behind(&self) -> bool {
-        matches!(&self.socket, Socket::Connection(link) if link.behind.load(Ordering::Relaxed))
     }
 
     /// `tag` goes into To unless the request or the response has chosen one.
@@ -135,6 +130,11 @@ impl<'a> TopVia<'a> {
 }
 
 const COPIED: [&str; 5] = ["Via", "From", "To", "Call-ID", "CSeq"];
+
+/// Whether a refusal needs the request's header of this name.
+pub(crate) fn is_copied(name: &str) -> bool {
+    COPIED.iter().any(|copied| copied.eq_ignore_ascii_case(long_name(name)))
+}
 
 /// The response as it goes on the wire, and the Via that says where.
 pub(crate) fn complete<'a>(

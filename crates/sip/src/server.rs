@@ -8,7 +8,7 @@ use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -20,12 +20,17 @@ use crate::content::Content;
 use crate::endpoint::Core;
 use crate::message::{Message, Request, Response};
 use crate::parse::{self, ParseError};
-use crate::reply::{Origin, Reply};
+use crate::reply::{self, Origin, Reply};
 
 /// The warn-agent of this layer's own refusals.
 const AGENT: &str = "mcalert";
 /// Roughly what remembering a response costs beside its text, in bytes.
 const ENTRY_BYTES: usize = 256;
+
+/// Not 503, after which the core would withhold every request from us.
+static BUSY: LazyLock<Response> = LazyLock::new(|| {
+    Response::new(500).with_header("Retry-After", 1).with_warning(AGENT, "too many requests are in progress")
+});
 
 /// A keyed hash of what identifies a transaction.
 type Key = (u64, u64);
@@ -83,6 +88,7 @@ pub struct Incoming {
     request: Request,
     key: Key,
     reply: Reply,
+    arrived: Instant,
     answered: bool,
 }
 
@@ -100,9 +106,9 @@ impl Incoming {
         self.reply.transport()
     }
 
-    /// Whether requests are piling up unread on the connection that this one came by.
-    pub fn has_backlog(&self) -> bool {
-        self.reply.is_behind()
+    /// When it was read from its socket.
+    pub fn arrived(&self) -> Instant {
+        self.arrived
     }
 
     /// Sends the final response, without blocking. Via, From, To, Call-ID and CSeq come from the request.
@@ -168,20 +174,25 @@ impl Core {
         if parse::is_response(bytes) {
             return answers.take(self, bytes);
         }
+        let reply = Reply::new(origin, source);
         if !self.config.trusts(source) {
-            return self.refuse_untrusted(bytes, origin, source);
+            return self.refuse_untrusted(bytes, reply);
         }
+        self.sort(bytes, reply);
+    }
+
+    pub(crate) fn take_request(self: &Arc<Self>, bytes: &[u8], reply: Reply, arrived: Instant) {
         let request = parse::message(bytes, &self.config.limits).and_then(|message| match message {
             Message::Request(request) => check(&request).map(|()| request),
             Message::Response(_) => Err(ParseError::StartLine),
         });
         match request {
-            Ok(request) => self.begin(request, Reply::new(origin, source)),
-            Err(error) => self.refuse_unread(bytes, error, origin, source),
+            Ok(request) => self.begin(request, reply, arrived),
+            Err(error) => self.refuse_unread(bytes, error, reply),
         }
     }
 
-    fn begin(self: &Arc<Self>, request: Request, reply: Reply) {
+    fn begin(self: &Arc<Self>, request: Request, reply: Reply, arrived: Instant) {
         let key = self.servers.key(&request);
         match request.method() {
             "ACK" => return,
@@ -206,20 +217,13 @@ impl Core {
             Entry::Vacant(_) if is_full => {
                 drop(table);
                 self.metrics.count_refusal("overload");
-                // Not 503, after which the core would withhold every request from us.
-                let busy = Response::new(500).with_header("Retry-After", 1);
-                reply.send(
-                    self,
-                    &request,
-                    &busy.with_warning(AGENT, "too many requests are in progress"),
-                    key.0,
-                );
+                reply.send(self, &request, &BUSY, key.0);
             }
             Entry::Vacant(slot) => {
                 slot.insert(State::Trying(None));
                 drop(table);
                 self.metrics.count_request(reply.transport());
-                let incoming = Incoming { core: self.clone(), request, key, reply, answered: false };
+                let incoming = Incoming { core: self.clone(), request, key, reply, arrived, answered: false };
                 if catch_unwind(AssertUnwindSafe(|| (self.handler)(incoming))).is_err() {
                     tracing::error!("the SIP request handler panicked; the request was answered 500");
                 }
@@ -228,15 +232,9 @@ impl Core {
     }
 
     /// Refuses a request that could not be read, in full or at all.
-    pub(crate) fn refuse_unread(
-        self: &Arc<Self>,
-        bytes: &[u8],
-        error: ParseError,
-        origin: Origin<'_>,
-        source: SocketAddr,
-    ) {
-        if !self.config.trusts(source) {
-            return self.refuse_untrusted(bytes, origin, source);
+    pub(crate) fn refuse_unread(self: &Arc<Self>, bytes: &[u8], error: ParseError, reply: Reply) {
+        if !self.config.trusts(reply.source) {
+            return self.refuse_untrusted(bytes, reply);
         }
         self.metrics.count_refusal(match error.status() {
             408 => "slow",
@@ -244,25 +242,21 @@ impl Core {
             _ => "malformed",
         });
         if self.metrics.malformed_warning.is_due() {
-            tracing::warn!(peer = %source, %error, "refused a SIP message");
+            tracing::warn!(peer = %reply.source, %error, "refused a SIP message");
         }
-        self.refuse(
-            bytes,
-            &Response::new(error.status()).with_warning(AGENT, error),
-            Reply::new(origin, source),
-        );
+        self.refuse(bytes, &Response::new(error.status()).with_warning(AGENT, error), reply);
     }
 
-    fn refuse_untrusted(self: &Arc<Self>, bytes: &[u8], origin: Origin<'_>, source: SocketAddr) {
+    pub(crate) fn refuse_as_busy(self: &Arc<Self>, bytes: &[u8], reply: Reply) {
+        self.refuse(bytes, &BUSY, reply);
+    }
+
+    fn refuse_untrusted(self: &Arc<Self>, bytes: &[u8], reply: Reply) {
         self.metrics.count_refusal("untrusted");
         if self.metrics.untrusted_warning.is_due() {
-            tracing::warn!(peer = %source, "refused a SIP request; if this peer is the core, add it to the trusted peers");
+            tracing::warn!(peer = %reply.source, "refused a SIP request; if this peer is the core, add it to the trusted peers");
         }
-        self.refuse(
-            bytes,
-            &Response::new(403).with_warning(AGENT, "not a trusted peer"),
-            Reply::new(origin, source),
-        );
+        self.refuse(bytes, &Response::new(403).with_warning(AGENT, "not a trusted peer"), reply);
     }
 
     /// Answers with whatever headers can be made out, keeping no state.
@@ -272,7 +266,7 @@ impl Core {
         }
         let limits = &self.config.limits;
         let (start, rest) = parse::line(&bytes[..bytes.len().min(limits.head_bytes)]);
-        let (request, _) = parse::headers(rest, limits.headers);
+        let (request, _) = parse::some_headers(rest, limits.headers, reply::is_copied);
         // A datagram that does not even look like SIP gets nothing, so that we reflect no stray traffic.
         if reply.transport() != Transport::Udp
             || request.header("Via").is_some()

@@ -5,7 +5,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -21,12 +20,10 @@ use crate::endpoint::Core;
 use crate::framer::{Frame, Framer};
 use crate::link::Link;
 use crate::parse::{self, ParseError};
-use crate::reply::Origin;
+use crate::reply::{Origin, Reply};
 
 /// About how much is read or written at a time. A response or urgent request waits for at most one such write.
 const CHUNK: usize = 64 << 10;
-/// After so many full reads in a row the reader is behind, and not just meeting a burst.
-const BEHIND: usize = 4;
 /// How many requests of one job are written in its turn.
 const TURN: usize = 48;
 /// The pause in our writing after which a keep-alive goes, in T1: 100 s by default (RFC 5626 4.4.1).
@@ -102,21 +99,19 @@ impl Connection {
         let mut answers = Answers::default();
         // When the message being read began, or the silence did.
         let mut since = Instant::now();
-        let mut full_reads = 0;
         loop {
             let midway = framer.is_midway();
             let patience = if midway || !self.trusted { limits.slow_peer } else { limits.idle };
             framer.buffer.reserve(CHUNK);
             match timeout_at(since + patience, reader.read_buf(&mut framer.buffer)).await {
                 Ok(Ok(0)) => return Ok(()),
-                Ok(Ok(count)) => full_reads = if count < CHUNK { 0 } else { full_reads + 1 },
+                Ok(Ok(_)) => {}
                 // Many peers close TLS without saying so; Content-Length guards against truncation.
                 Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
                 Ok(Err(error)) => return Err(error),
                 Err(_) if midway => return Err(self.give_up(&framer.buffer, ParseError::TooSlow)),
                 Err(_) => return Ok(()),
             }
-            self.link.behind.store(full_reads >= BEHIND, Ordering::Relaxed);
             let handled = self.handle_frames(&mut framer, &mut answers);
             answers.report(&self.core);
             let messages = handled?;
@@ -143,7 +138,9 @@ impl Connection {
                 }
                 Frame::Message(message) => self.core.receive(&message, origin, source, answers),
                 Frame::Skipped(head, _) if parse::is_response(&head) => answers.take(&self.core, &head),
-                Frame::Skipped(head, error) => self.core.refuse_unread(&head, error, origin, source),
+                Frame::Skipped(head, error) => {
+                    self.core.refuse_unread(&head, error, Reply::new(origin, source))
+                }
                 Frame::Broken(start, error) => return Err(self.give_up(&start, error)),
             }
             messages += 1;
@@ -152,7 +149,7 @@ impl Connection {
     }
 
     fn give_up(&self, start: &[u8], error: ParseError) -> io::Error {
-        self.core.refuse_unread(start, error, Origin::Connection(&self.link), self.peer.address);
+        self.core.refuse_unread(start, error, Reply::new(Origin::Connection(&self.link), self.peer.address));
         io::Error::other(error)
     }
 

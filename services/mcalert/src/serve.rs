@@ -1,6 +1,7 @@
 //! `mcalert serve`: starts the parts in order, and stops them in the reverse one.
 
 mod admission;
+mod class;
 mod database;
 pub(crate) mod endpoint;
 mod retention;
@@ -120,9 +121,10 @@ async fn serve(
         participating.clone(),
         controlling.clone(),
         draining.clone(),
-        reports,
+        reports.clone(),
     ));
     slot.get_or_init(|| Arc::downgrade(&router));
+    tasks.spawn_on(router.clone().keep_taking_reports(), &reports);
     let admin = listener.local_addr()?;
     let parts = Parts { context, participating, controlling, draining: draining.clone() };
     mcalert_admin::start(parts, listener, &mut tasks);

@@ -3,6 +3,7 @@
 
 mod batches;
 mod client;
+mod deferred;
 mod dns;
 mod failover;
 mod harness;

@@ -6,55 +6,16 @@
 use std::{collections::HashMap, sync::Arc};
 
 use mcalert_model::PublicId;
-use mcalert_sip::Request;
-use mcalert_store::Lane;
-use memchr::memmem;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::class::Class;
+
 /// Requests of one class that one sender may have waiting.
 const PER_SENDER: usize = 64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Class {
-    Alert,
-    /// Notices from another process and affiliation commands, which wait for the client's answer.
-    Relay,
-    Signalling,
-    Report,
-}
-
-impl Class {
-    /// Runs on a read loop, so it looks for names instead of parsing.
-    pub(super) fn of(request: &Request, from_controlling_function: bool) -> Self {
-        let has = |name: &str| memmem::find(request.body(), name.as_bytes()).is_some();
-        match request.method() {
-            "MESSAGE" if from_controlling_function => Self::Relay,
-            "MESSAGE" if has("alert-ind") || has("emergency-ind") => Self::Alert,
-            "MESSAGE" if has("command-list") => Self::Relay,
-            "MESSAGE" if has("ReportType") => Self::Report,
-            // Names cannot be seen in UTF-16, and an alert must not be mistaken for less.
-            "MESSAGE" if has("<\0") => Self::Alert,
-            _ => Self::Signalling,
-        }
-    }
-
-    pub(super) fn lane(self) -> Lane {
-        match self {
-            Self::Alert | Self::Relay => Lane::Alert,
-            Self::Signalling | Self::Report => Lane::Signalling,
-        }
-    }
-
-    pub(super) fn name(self) -> &'static str {
-        ["alert", "relay", "signalling", "report"][self as usize]
-    }
-
-    /// Requests, and bytes of their bodies.
-    fn limits(self) -> (usize, usize) {
-        [(8192, 64 << 20), (65_536, 128 << 20), (8192, 32 << 20), (8192, 16 << 20)][self as usize]
-    }
-}
+/// Requests of each class, and bytes of their bodies.
+const LIMITS: [(usize, usize); 4] =
+    [(8192, 64 << 20), (65_536, 128 << 20), (8192, 32 << 20), (8192, 16 << 20)];
 
 #[derive(Default)]
 struct Load {
@@ -89,7 +50,8 @@ impl Admission {
         bytes: usize,
     ) -> Result<Ticket, &'static str> {
         let mut load = self.0.lock();
-        let ((requests, held), (max_requests, max_bytes)) = (load.classes[class as usize], class.limits());
+        let ((requests, held), (max_requests, max_bytes)) =
+            (load.classes[class as usize], LIMITS[class as usize]);
         // Half is kept for senders with nothing waiting, so that floods cannot shut out a first request.
         let waiting =
             sender.as_ref().is_some_and(|sender| load.senders.contains_key(&(class, sender.clone())));
@@ -113,6 +75,11 @@ impl Admission {
         };
         load.classes[class as usize] = (requests + 1, held + bytes);
         Ok(Ticket { admission: self.clone(), class, bytes, sender, ahead })
+    }
+
+    /// Whether further requests had better wait. Floods alone cannot cause that: they get only half.
+    pub(super) fn is_crowded(&self, class: Class) -> bool {
+        self.0.lock().classes[class as usize].0 >= LIMITS[class as usize].0 / 16 * 9
     }
 
     /// Relayed notices are left out: their controlling function sends them again.

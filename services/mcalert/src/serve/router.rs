@@ -13,7 +13,7 @@ use mcalert_leg::{Answer, Call, Context, Failure, Reply};
 use mcalert_model::{PublicId, Service};
 use mcalert_participating::ParticipatingFunction;
 use mcalert_settings::Role;
-use mcalert_sip::{Incoming, Request};
+use mcalert_sip::{Deferred, Incoming, Request};
 use opentelemetry::{
     KeyValue,
     metrics::{Counter, Histogram},
@@ -21,11 +21,16 @@ use opentelemetry::{
 use tokio::runtime::Handle;
 use tracing::Instrument;
 
-use super::admission::{Admission, Class, Ticket};
+use super::{
+    admission::{Admission, Ticket},
+    class::Class,
+};
 
 const ALLOW: &str = "MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS";
 /// How often a request is run when concurrent changes get in its way.
 const ATTEMPTS: usize = 3;
+/// Reports parsed before other tasks get a turn on the thread.
+const SLICE: usize = 32;
 
 pub(super) struct Router {
     context: Context,
@@ -38,6 +43,8 @@ pub(super) struct Router {
     admission: Admission,
     /// Where location reports are worked on.
     reports: Handle,
+    /// Reports that are not parsed yet.
+    deferred: Deferred,
     answered: Counter<u64>,
     duration: Histogram<f64>,
 }
@@ -73,6 +80,7 @@ impl Router {
             .with_boundaries(vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.3, 1.0, 2.0])
             .build();
         Self {
+            deferred: context.endpoint.defer(Class::is_report),
             context,
             participating,
             controlling,
@@ -86,22 +94,42 @@ impl Router {
         }
     }
 
-    /// Runs on a read loop.
+    /// Takes in the reports that the read loops have set aside, for ever. Those that cannot be taken in
+    /// time are refused there, at a tenth of the cost.
+    pub(super) async fn keep_taking_reports(self: Arc<Self>) {
+        let shed = [KeyValue::new("class", Class::Report.name()), KeyValue::new("status", 500)];
+        loop {
+            self.deferred.wait().await;
+            self.context.db.precedence().give_way().await;
+            if self.admission.is_crowded(Class::Report) {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            } else {
+                self.deferred.handle(SLICE);
+                tokio::task::yield_now().await;
+            }
+            if let refused @ 1.. = self.deferred.take_refused() {
+                self.answered.add(refused, &shed);
+            }
+        }
+    }
+
+    /// Runs on a read loop, so it must not block.
     pub(super) fn receive(self: Arc<Self>, incoming: Incoming) {
-        let arrived = Instant::now();
+        let arrived = incoming.arrived();
         let request = incoming.request();
         let asserted = Call::asserted_in(request);
         let relayed =
             self.participating.as_ref().is_some_and(|function| function.is_controlling_function(&asserted));
         let class = Class::of(request, relayed);
-        // An alert may be among the unread requests.
-        if class == Class::Alert || incoming.has_backlog() {
+        if class == Class::Alert {
             self.context.db.precedence().claim();
         }
         let admitted = self.screen(request).map_or(Ok(()), Err).and_then(|()| {
             let sender = match request.method() {
                 // The core sends these in its own name.
                 "REGISTER" => request.addresses("To").first().and_then(|uri| uri.parse().ok()),
+                // Whoever the core does not vouch for could vary From, so they all share one line.
+                "MESSAGE" if asserted.is_empty() => "sip:anonymous@anonymous.invalid".parse().ok(),
                 _ => asserted.into_iter().next().filter(|sender| !relayed && !self.peers.contains(sender)),
             };
             self.admission
@@ -177,7 +205,7 @@ impl Router {
         };
         match result {
             Ok(reply) => reply,
-            Err(Failure::Refused(answer)) => self.refused(&call, class, *answer).await.into(),
+            Err(Failure::Refused(answer)) => Box::pin(self.refused(&call, class, *answer)).await.into(),
             Err(Failure::Store(error)) => {
                 if class == Class::Alert {
                     tracing::error!(%error, "an alert or cancel could not be stored, and its sender is told so");
@@ -240,7 +268,7 @@ impl Router {
 
     /// Waits for the requests that were admitted before the server began to stop.
     pub(super) async fn drain(&self, deadline: Instant) {
-        while !self.admission.is_idle() && Instant::now() < deadline {
+        while !(self.deferred.is_empty() && self.admission.is_idle()) && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
