@@ -69,14 +69,15 @@ impl Db {
             // A plan made while a table was empty would otherwise go on scanning it as it fills. Queries that
             // search by key need planning only once, which takes longer than running them.
             let plans = if scans == "off" { "force_generic_plan" } else { "auto" };
-            let begin = format!(
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}; \
-                 SET LOCAL idle_in_transaction_session_timeout = {}; \
-                 SET LOCAL enable_seqscan = {scans}; SET LOCAL plan_cache_mode = {plans}; SET LOCAL jit = off",
-                total.as_millis(),
-                idle.as_millis(),
-            );
-            Limits { pool: Arc::new(Pool::new(options.clone(), size, begin)), wait, total }
+            let parameters = vec![
+                format!("statement_timeout = {}", total.as_millis()),
+                format!("idle_in_transaction_session_timeout = {}", idle.as_millis()),
+                format!("enable_seqscan = {scans}"),
+                format!("plan_cache_mode = {plans}"),
+                "jit = off".to_owned(),
+            ];
+            let pool = Pool::new(options.clone(), size, parameters, database.transaction_pooling);
+            Limits { pool: Arc::new(pool), wait, total }
         };
         let lease = settings.delivery.lease;
         let lanes = Arc::new([
@@ -118,7 +119,7 @@ impl Db {
     pub async fn migrate(&self) -> Result<()> {
         let limits = &self.lanes[Lane::Bulk as usize];
         let mut connection =
-            tokio::time::timeout(limits.wait, limits.pool.connect()).await.map_err(|_| Error::Deadline)??.raw;
+            tokio::time::timeout(limits.wait, limits.pool.connect()).await.map_err(|_| Error::Deadline)??;
         // One enclosing transaction, since sqlx's own session lock does not survive a pooler.
         let mut tx = sqlx::Connection::begin(&mut connection).await?;
         sqlx::raw_sql("SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(1835229548, 1)")

@@ -21,7 +21,10 @@ const QUIET: Duration = Duration::from_secs(30);
 
 pub(crate) struct Pool {
     options: PgConnectOptions,
-    begin: Arc<str>,
+    /// Assignments of Postgres's settings, for every transaction.
+    parameters: Vec<String>,
+    /// A pooler may give each transaction another session.
+    pooled: bool,
     permits: Arc<Semaphore>,
     idle: Mutex<Vec<Connection>>,
     failed_at: Mutex<Option<Instant>>,
@@ -34,9 +37,9 @@ pub(crate) struct Connection {
 }
 
 impl Pool {
-    pub(crate) fn new(options: PgConnectOptions, size: usize, begin: String) -> Self {
+    pub(crate) fn new(options: PgConnectOptions, size: usize, parameters: Vec<String>, pooled: bool) -> Self {
         let permits = Arc::new(Semaphore::new(size.max(1)));
-        Self { options, begin: begin.into(), permits, idle: Mutex::default(), failed_at: Mutex::default() }
+        Self { options, parameters, pooled, permits, idle: Mutex::default(), failed_at: Mutex::default() }
     }
 
     /// A connection with a transaction open.
@@ -70,20 +73,29 @@ impl Pool {
             }
             self.idle.lock().clear();
         }
-        let mut connection = self.connect().await?;
+        let mut connection = self.set_up(self.connect().await?).await?;
         connection.begin().await?;
         Ok(connection)
     }
 
-    pub(crate) async fn connect(&self) -> Result<Connection> {
-        let mut raw = self.options.connect().await?;
+    pub(crate) async fn connect(&self) -> Result<PgConnection> {
+        Ok(self.options.connect().await?)
+    }
+
+    async fn set_up(&self, mut raw: PgConnection) -> Result<Connection> {
         let setting = sqlx::raw_sql("SHOW synchronous_commit").fetch_one(&mut raw).await?;
         // A 200 means stored, whatever the cluster's default. Stronger settings are left alone.
-        let begin = match setting.try_get::<&str, _>(0)? {
-            "off" => format!("{}; SET LOCAL synchronous_commit = on", self.begin).into(),
-            _ => self.begin.clone(),
-        };
-        Ok(Connection { raw, begin, used_at: Instant::now() })
+        let durable = (setting.try_get::<&str, _>(0)? == "off").then_some("synchronous_commit = on");
+        let parameters = self.parameters.iter().map(String::as_str).chain(durable);
+        let scope = if self.pooled { "LOCAL" } else { "SESSION" };
+        let set = String::from_iter(parameters.map(|parameter| format!("SET {scope} {parameter};")));
+        let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED;".to_owned();
+        if self.pooled {
+            begin += &set;
+        } else {
+            sqlx::raw_sql(AssertSqlSafe(set)).execute(&mut raw).await?;
+        }
+        Ok(Connection { raw, begin: begin.into(), used_at: Instant::now() })
     }
 
     pub(crate) fn give_back(&self, mut connection: Connection) {

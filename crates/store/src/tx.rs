@@ -19,6 +19,7 @@ use crate::{
 };
 
 const ROLLBACK_TIME: Duration = Duration::from_secs(2);
+const QUERY_CANCELED: &str = "57014";
 
 /// A [`Statement`] from constant SQL and its parameters. Outside text can only be a parameter.
 #[macro_export]
@@ -204,5 +205,13 @@ async fn end(
 
 async fn within<T>(pool: &Pool, deadline: Instant, work: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
     let result = tokio::time::timeout_at(deadline.into(), work).await;
-    result.map_or(Err(Error::Deadline), |result| Ok(result?)).inspect_err(|error| pool.note(error))
+    let result = match result {
+        // Postgres's `statement_timeout` is the same deadline, and may be the first to pass.
+        Ok(Err(sqlx::Error::Database(error))) if error.code().as_deref() == Some(QUERY_CANCELED) => {
+            Err(Error::Deadline)
+        }
+        Ok(result) => result.map_err(Error::from),
+        Err(_) => Err(Error::Deadline),
+    };
+    result.inspect_err(|error| pool.note(error))
 }
