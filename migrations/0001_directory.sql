@@ -42,10 +42,15 @@ CREATE TABLE presets (
 );
 
 -- Replicas follow `revision` to keep their index current. Writers hold one lock, so revisions
--- commit in order. A deleted area stays as a row with no entry.
+-- commit in order. An ID has one entry for each set of services that agree; a deleted one has none.
 CREATE SEQUENCE area_revisions;
 CREATE TABLE areas (
     id       text COLLATE "C" PRIMARY KEY,
-    entry    jsonb,
+    entries  jsonb NOT NULL,
     revision bigint NOT NULL UNIQUE DEFAULT nextval('area_revisions')
 );
+
+-- The entries as they apply to all but these services.
+CREATE FUNCTION without_services(entries jsonb, services text[]) RETURNS jsonb LANGUAGE sql IMMUTABLE
+RETURN (SELECT coalesce(jsonb_agg(e || jsonb_build_object('services', (e->'services') - services)), '[]')
+        FROM jsonb_array_elements(entries) e WHERE (e->'services') - services <> '[]');

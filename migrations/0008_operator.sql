@@ -49,6 +49,6 @@ CREATE TABLE webhooks (
     delivered_at timestamptz
 );
 
--- In degrees, x being the longitude. Absent for an area made of cells.
+-- Holds the shapes of all entries. In degrees, x being the longitude. Absent for an area made of cells.
 ALTER TABLE areas ADD COLUMN bounds box;
 CREATE INDEX areas_by_bounds ON areas USING gist (bounds);

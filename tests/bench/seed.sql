@@ -61,13 +61,13 @@ $$;
 
 -- Areas 1.2 km across and 2.2 km apart, in rows of 316 from 45 N, 4 E: circles and 32-sided polygons in turn.
 CREATE PROCEDURE pg_temp.add_areas(total bigint) LANGUAGE sql AS $$
-    INSERT INTO areas (id, entry)
-    SELECT 'area' || n, jsonb_build_object('id', 'area' || n, 'kind', 'emergency_alert') || CASE n % 2
+    INSERT INTO areas (id, entries)
+    SELECT 'area' || n, jsonb_build_array(jsonb_build_object('id', 'area' || n, 'kind', 'emergency_alert') || CASE n % 2
         WHEN 0 THEN jsonb_build_object(
             'radius_m', 600, 'geometry', jsonb_build_object('type', 'Point', 'coordinates', ARRAY[lon, lat]))
         ELSE jsonb_build_object('geometry', jsonb_build_object('type', 'Polygon', 'coordinates', ARRAY[ARRAY(
             SELECT ARRAY[lon + x, lat + y] FROM unnest(xs, ys) AS corner (x, y))]))
-        END
+        END)
     FROM generate_series(0, total - 1) n,
          LATERAL (SELECT 45.01 + n / 316 * 0.02 AS lat, 4.015 + n % 316 * 0.03 AS lon) centre,
          (SELECT array_agg(round(0.0081 * cosd(k % 32 * 11.25)::numeric, 6)) AS xs,

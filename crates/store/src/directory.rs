@@ -4,6 +4,7 @@
 use mcalert_directory::{Directory, Group};
 use mcalert_model::Service;
 use serde::de::DeserializeOwned;
+use serde_json::json;
 
 use crate::{Json, Lock, Result, Tx, sql};
 
@@ -72,20 +73,24 @@ impl Table {
             Self::Presets => statements!("presets", "entry"),
             Self::Areas => Statements {
                 write: "
-                    INSERT INTO areas AS old (id, entry, bounds)
-                    SELECT e->0->>'id', e->0, (e->>1)::box FROM jsonb_array_elements($1) e
+                    INSERT INTO areas AS old (id, entries, bounds)
+                    SELECT id, kept || new, CASE WHEN kept = '[]' THEN box ELSE coalesce(bound_box(box, bounds), box, bounds) END
+                    FROM jsonb_to_recordset($1) AS n (id text, new jsonb, services text[], box box)
+                    LEFT JOIN LATERAL (SELECT entries, bounds FROM areas WHERE id = n.id OFFSET 0) a ON true,
+                    without_services(entries, services) kept
                     ON CONFLICT (id) DO UPDATE
-                    SET entry = excluded.entry, bounds = excluded.bounds, revision = excluded.revision
-                    WHERE old.entry IS DISTINCT FROM excluded.entry",
+                    SET entries = excluded.entries, bounds = excluded.bounds, revision = excluded.revision
+                    WHERE old.entries <> excluded.entries",
                 remove: "
-                    UPDATE areas SET entry = NULL, bounds = NULL, revision = DEFAULT
-                    WHERE id = $2 AND entry->'services' ?| $1 RETURNING true",
+                    UPDATE areas SET entries = without_services(entries, $1), revision = DEFAULT
+                    WHERE id = $2 AND entries <> without_services(entries, $1) RETURNING true",
                 read: "
-                    SELECT entry FROM areas
+                    SELECT entry FROM areas, jsonb_array_elements(entries) entry
                     WHERE entry->'services' ?| $1 AND ($2::text[] IS NULL OR id = ANY($2))",
                 list: "
                     SELECT id FROM areas
-                    WHERE entry->'services' ?| $1 AND id > $2 AND strpos(lower(id), lower($3 COLLATE \"C\")) > 0
+                    WHERE EXISTS (SELECT FROM jsonb_array_elements(entries) entry WHERE entry->'services' ?| $1)
+                      AND id > $2 AND strpos(lower(id), lower($3 COLLATE \"C\")) > 0
                     ORDER BY id LIMIT $4",
             },
         }
@@ -115,7 +120,7 @@ pub async fn list(
     tx.column(sql!(table.statements().list, services, after, search, limit)).await
 }
 
-/// Creates or replaces the entries of a validated directory, in which no two areas share an ID.
+/// Creates or replaces the entries of a validated directory.
 /// `written` is told how many more entries are done. It compiles the areas, which takes CPU time.
 pub async fn save(tx: &mut Tx, directory: &Directory, mut written: impl FnMut(usize)) -> Result<()> {
     let Directory { users, groups, aliases, areas, presets } = directory;
@@ -143,16 +148,21 @@ pub async fn save(tx: &mut Tx, directory: &Directory, mut written: impl FnMut(us
         tx.run(sql!(Table::Presets.statements().write, Json(batch))).await?;
         written(batch.len());
     }
-    for batch in areas.chunks(BATCH) {
-        let bounded = Vec::from_iter(batch.iter().map(|area| {
-            let boxes = area.compile().map(|compiled| compiled.exit_bounds()).unwrap_or_default();
-            let corners = boxes.iter().map(|b| [b.west, b.south, b.east, b.north]);
+    let mut areas = Vec::from_iter(areas);
+    areas.sort_by_key(|area| &area.id);
+    for batch in Vec::from_iter(areas.chunk_by(|a, b| a.id == b.id)).chunks(BATCH) {
+        let rows = Vec::from_iter(batch.iter().map(|&new| {
+            let boxes = new.iter().flat_map(|area| area.compile().map(|area| area.exit_bounds()).unwrap_or_default());
+            let corners = boxes.map(|b| [b.west, b.south, b.east, b.north]);
             let all = corners.reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1]), a[2].max(b[2]), a[3].max(b[3])]);
-            (area, all.map(|[west, south, east, north]| format!("({west},{south}),({east},{north})")))
+            json!({
+                "id": new[0].id, "new": new, "services": Vec::from_iter(new.iter().flat_map(|area| &area.services)),
+                "box": all.map(|[west, south, east, north]| format!("({west},{south}),({east},{north})")),
+            })
         }));
         tx.lock(AREAS_LOCK).await?;
-        tx.run(sql!(Table::Areas.statements().write, Json(bounded))).await?;
-        written(batch.len());
+        tx.run(sql!(Table::Areas.statements().write, Json(rows))).await?;
+        written(batch.iter().map(|new| new.len()).sum());
     }
     // Removals come last because they lock rows that alerts use.
     if !former.is_empty() {
@@ -191,7 +201,7 @@ async fn save_groups(tx: &mut Tx, groups: &[Group]) -> Result<Vec<(String, Strin
     tx.all(sql!(query, Json(groups))).await
 }
 
-/// Removes an entry from these services, and returns whether any had it. An area goes as a whole.
+/// Removes an entry from these services, and returns whether any had it.
 pub async fn remove(tx: &mut Tx, table: Table, services: &[Service], id: &str) -> Result<bool> {
     match table {
         Table::Users => end_sessions(tx, services, &[id]).await?,

@@ -143,9 +143,6 @@ async fn put<T: Entry>(
 }
 
 async fn delete<T: Entry>(api: &Api, caller: &Caller, id: &str, scope: Scope) -> Result<StatusCode, Problem> {
-    if T::TABLE == Table::Areas && scope.service.is_some() {
-        return Err(Problem::invalid("an area is deleted whole: replace it to change its services"));
-    }
     let (mut tx, services) = (begin_change::<T>(api).await?, services(scope.service));
     let before: Vec<T> = merged(&mut tx, &services, &[id]).await?;
     if !directory::remove(&mut tx, T::TABLE, &services, id).await? {
@@ -185,7 +182,7 @@ macro_rules! entry {
 
         /// Create or replace an entry
         ///
-        /// It is replaced in its `services` and left alone in the others, but an area is replaced whole.
+        /// It is replaced in its `services` and left alone in the others.
         /// The body's `id` may be left out.
         #[utoipa::path(put, path = $path, tag = "directory", params(("id" = String, Path)), request_body = $type,
             responses((status = 201, description = "Created", body = $type),
@@ -202,7 +199,7 @@ macro_rules! entry {
 
         /// Delete an entry
         ///
-        /// The bindings, affiliations and activations that depend on it end. An area takes no `service`.
+        /// The bindings, affiliations and activations that depend on it end.
         #[utoipa::path(delete, path = $path, tag = "directory", params(("id" = String, Path), Scope),
             responses((status = 204)))]
         pub(crate) async fn $delete(
@@ -261,8 +258,9 @@ pub(crate) async fn list_areas(
 ) -> Paged<Area> {
     let query = r#"
         SELECT id FROM areas
-        WHERE entry->'services' ?| $1 AND ($2 IS NULL OR strpos(lower(id), lower($2 COLLATE "C")) > 0)
-          AND ($3 IS NULL OR entry->>'kind' = $3) AND ($4 IS NULL OR entry->>'group' = $4)
+        WHERE ($2 IS NULL OR strpos(lower(id), lower($2 COLLATE "C")) > 0) AND EXISTS (
+              SELECT FROM jsonb_array_elements(entries) entry WHERE entry->'services' ?| $1
+              AND ($3 IS NULL OR entry->>'kind' = $3) AND ($4 IS NULL OR entry->>'group' = $4))
           AND ($5 IS NULL OR bounds && $5::box OR bounds && $6::box) AND id > $7
         ORDER BY id LIMIT $8"#;
     let (paging, services, [first, second]) =

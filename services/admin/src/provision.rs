@@ -1,7 +1,7 @@
 //! Changing and exporting the directory, for the API and for the commands alike. All of it takes CPU
 //! time in proportion to its input, so a server must call it off the runtime's threads.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use mcalert_areas::Area;
 use mcalert_directory::{
@@ -60,23 +60,8 @@ pub async fn import(
     }
     progress(Progress::Comparing);
     let existing = read_wanted(&mut tx, &wanted).await?;
-    let Plan { mut write, remove_areas, difference, warnings } =
+    let Plan { write, remove_areas, difference, warnings } =
         import::plan(documents, &existing).map_err(Problem::invalid)?;
-
-    // The plan is by service, and an area is stored whole: put back the services that it leaves alone.
-    let written = write.areas.iter().map(|area| (area.id.clone(), &area.services));
-    let changed: HashSet<_> = written
-        .chain(remove_areas.iter().map(|area| (area.id.clone(), &area.services)))
-        .flat_map(|(id, services)| services.iter().map(move |&service| (id.clone(), service)))
-        .collect();
-    for mut area in existing.areas {
-        area.services.retain(|&service| !changed.contains(&(area.id.clone(), service)));
-        let touched = Service::ALL.iter().any(|&service| changed.contains(&(area.id.clone(), service)));
-        if touched && !area.services.is_empty() {
-            write.areas.push(area);
-        }
-    }
-    write.areas = whole_areas(write.areas)?;
 
     let [created, updated, removed] =
         [Action::Create, Action::Update, Action::Remove].map(|a| difference.count(a));
@@ -85,9 +70,8 @@ pub async fn import(
         let changes: Vec<&Change> = difference.changes.iter().take(MAX_AUDITED).collect();
         let detail = json!({"files": files, "counts": counts, "changes": changes});
         record(&mut tx, actor, "directory.import", None, detail).await?;
-        let kept: HashSet<_> = write.areas.iter().map(|area| &area.id).collect();
-        for area in remove_areas.iter().filter(|area| !kept.contains(&area.id)) {
-            directory::remove(&mut tx, Table::Areas, &Service::ALL, &area.id).await?;
+        for area in &remove_areas {
+            directory::remove(&mut tx, Table::Areas, &area.services, &area.id).await?;
         }
         let Directory { users, groups, aliases, areas, presets } = &write;
         let (mut done, total) = (0, users.len() + groups.len() + aliases.len() + areas.len() + presets.len());
@@ -99,18 +83,6 @@ pub async fn import(
         tx.commit().await?;
     }
     Ok(Imported { dry_run, created, updated, removed, difference, warnings })
-}
-
-/// One entry for each ID.
-pub(crate) fn whole_areas(areas: Vec<Area>) -> Result<Vec<Area>, Problem> {
-    let areas = import::merge(Directory { areas, ..Directory::default() }).areas;
-    match areas.windows(2).find(|pair| pair[0].id == pair[1].id) {
-        None => Ok(areas),
-        Some(pair) => Err(Problem::invalid(format!(
-            "area {} would differ between services: change it in all that it has, or use two IDs",
-            pair[0].id
-        ))),
-    }
 }
 
 /// Notes a change in the audit log, and as an event for those who show the directory.
@@ -130,8 +102,9 @@ async fn read_wanted(tx: &mut Tx, wanted: &Wanted) -> Result<Directory> {
         set.iter().map(text).collect()
     }
     let all = &Service::ALL;
-    let query =
-        "SELECT entry FROM areas WHERE entry IS NOT NULL AND (id = ANY($1) OR entry->>'group' = ANY($2))";
+    let query = "
+        SELECT entry FROM areas, jsonb_array_elements(entries) entry
+        WHERE (id = ANY($1) OR cardinality($2) > 0) AND (id = ANY($1) OR entry->>'group' = ANY($2))";
     let query = sql!(query, ids(&wanted.areas, |id| id), ids(&wanted.areas_of_groups, |id| id.as_str()));
     Ok(Directory {
         users: directory::read(tx, Table::Users, all, Some(&ids(&wanted.users, |id| id.as_str()))).await?,

@@ -58,9 +58,8 @@ pub(crate) async fn save_directory(
     _: Query<NoFilter>,
     body: Bytes,
 ) -> Result<Json<Saved>, Problem> {
-    let mut entries = Directory::from_json(&body).map_err(Problem::invalid)?;
+    let entries = Directory::from_json(&body).map_err(Problem::invalid)?;
     drop(body);
-    entries.areas = provision::whole_areas(entries.areas)?;
     let Directory { users, groups, aliases, areas, presets } = &entries;
     let saved = Saved {
         users: users.len(),

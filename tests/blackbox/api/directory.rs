@@ -105,7 +105,7 @@ async fn files_load_in_any_order_and_change_only_what_they_speak_of() {
 }
 
 #[tokio::test]
-async fn an_import_keeps_an_area_whole() {
+async fn an_area_may_differ_between_services() {
     let world = Setup::new().empty_directory().start().await;
     let api = world.api();
     let file = |lon: f64, services: Value| {
@@ -115,12 +115,21 @@ async fn an_import_keeps_an_area_whole() {
     };
     import(api, "", file(1.0, json!(["mcptt"]))).await.ok();
     import(api, "", file(1.0, json!(["mcptt", "mcdata"]))).await.ok();
-    assert_problem(import(api, "", file(2.0, json!(["mcptt"]))).await, 400, "would differ between services");
+    import(api, "", file(2.0, json!(["mcptt"]))).await.ok();
+    assert_problem(api.get("/v1/areas/a").await, 409, "differs between services");
+    for (service, lon) in [("mcptt", 2.0), ("mcdata", 1.0)] {
+        let area = api.get(&format!("/v1/areas/a?service={service}")).await.ok().json();
+        assert_eq!(area["geometry"]["coordinates"][0], lon);
+        assert_eq!(api.items(&format!("/v1/areas?service={service}&bbox={lon},0.9,{lon},1.1")).await, [area]);
+    }
     let moved =
         json!({"type": "Feature", "id": "a", "geometry": {"type": "Point", "coordinates": [3.5, 1.5]}});
     import(api, "", moved.to_string()).await.ok();
     let expected = json!({"services": ["mcptt", "mcdata"], "radius_m": 500.0, "geometry": moved["geometry"]});
     assert_has(&api.get("/v1/areas/a").await.json(), expected);
+    api.delete("/v1/areas/a?service=mcptt").await.ok();
+    api.delete("/v1/areas/a?service=mcptt").await.problem(404);
+    assert_eq!(api.get("/v1/areas/a").await.json()["services"], json!(["mcdata"]));
 }
 
 #[tokio::test]

@@ -24,8 +24,8 @@ pub(crate) struct Atlas {
     size: Gauge<u64>,
 }
 
-/// An area's ID, and what it now is. None if it is gone.
-type Revised = (String, Option<CompiledArea>);
+/// An area's ID, and what it now is in the services that have it.
+type Revised = (String, Vec<CompiledArea>);
 
 impl Default for Atlas {
     fn default() -> Self {
@@ -56,15 +56,14 @@ impl Atlas {
         // An empty index is built in one go, which is faster and gives a better tree.
         let mut first = self.index.read().await.is_empty().then(Vec::new);
         loop {
-            let query =
-                "SELECT revision, id, entry::text FROM areas WHERE revision > $1 ORDER BY revision LIMIT $2";
+            let query = "SELECT revision, id, entries::text FROM areas WHERE revision > $1 ORDER BY revision LIMIT $2";
             let mut tx = db.begin(Lane::Background).await?;
-            let page: Vec<(i64, String, Option<String>)> = tx.all(sql!(query, revision, PAGE as i64)).await?;
+            let page: Vec<(i64, String, String)> = tx.all(sql!(query, revision, PAGE as i64)).await?;
             tx.commit().await?;
             let more = page.len() == PAGE;
             revision = page.last().map_or(revision, |row| row.0);
             let mut revised: Vec<_> =
-                off_thread(|| page.into_iter().map(|(_, id, entry)| compile(id, entry)).collect()).await;
+                off_thread(|| page.into_iter().map(|(_, id, entries)| compile(id, &entries)).collect()).await;
             match &mut first {
                 Some(all) => all.append(&mut revised),
                 None => {
@@ -108,24 +107,26 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
     }
 }
 
-fn compile(id: String, entry: Option<String>) -> Revised {
-    let read = |json: String| {
-        let area: Area = serde_json::from_str(&json).map_err(|error| error.to_string())?;
-        area.compile().map_err(|error| error.to_string())
+fn compile(id: String, entries: &str) -> Revised {
+    let read = || {
+        let areas: Vec<Area> = serde_json::from_str(entries).map_err(|error| error.to_string())?;
+        let mut compiled = Vec::with_capacity(areas.len());
+        for area in areas {
+            compiled.push(area.compile().map_err(|error| error.to_string())?);
+        }
+        Ok(compiled)
     };
-    let area = entry.map(read).transpose().unwrap_or_else(|error| {
+    let areas = read().unwrap_or_else(|error: String| {
         tracing::error!(area = id, error, "a stored area cannot be read, and is not in force; save it again");
-        None
+        Vec::new()
     });
-    (id, area)
+    (id, areas)
 }
 
 fn revise(index: &mut Index, revised: Vec<Revised>) {
-    for (id, area) in revised {
+    for (id, areas) in revised {
         index.remove(&id);
-        if let Some(area) = area {
-            index.insert(area);
-        }
+        areas.into_iter().for_each(|area| index.insert(area));
     }
 }
 
@@ -134,5 +135,5 @@ fn build(mut all: Vec<Revised>) -> Index {
     all.reverse();
     all.sort_by(|a, b| a.0.cmp(&b.0));
     all.dedup_by(|a, b| a.0 == b.0);
-    all.into_iter().filter_map(|(_, area)| area).collect()
+    all.into_iter().flat_map(|(_, areas)| areas).collect()
 }

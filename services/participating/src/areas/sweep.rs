@@ -1,7 +1,7 @@
 //! When an area is saved, deleted, starts or ends, one replica queues a review of the clients that it
 //! may concern: those with a fresh position in its box or cells, and those recorded as inside.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use chrono::{DateTime, Utc};
 use mcalert_areas::{Bounds, Cell, Index};
@@ -99,8 +99,12 @@ struct Region {
 
 impl Region {
     fn add(&mut self, index: &Index, ids: &[String], now: DateTime<Utc>) {
-        let areas =
-            ids.iter().filter_map(|id| Service::ALL.iter().find_map(|&service| index.get(service, id)));
+        let areas = ids.iter().flat_map(|id| {
+            let mut variants =
+                Vec::from_iter(Service::ALL.iter().filter_map(|&service| index.get(service, id)));
+            variants.dedup_by(|a, b| Arc::ptr_eq(a, b));
+            variants
+        });
         for area in areas.filter(|area| area.is_in_force(now)) {
             self.cells.extend(area.shape().cells());
             for new @ Bounds { south, north, west, east } in area.shape().bounds(0.0) {
