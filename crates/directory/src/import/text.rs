@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252, WINDOWS_1254};
 
 use super::{Document, report::Fault};
@@ -60,12 +61,28 @@ pub(super) fn decode<'a>(
     let word = &bytes[start..at + bytes[at..].iter().take(20).take_while(in_word).count()];
     let readings = [WINDOWS_1252, WINDOWS_1250, WINDOWS_1251]
         .map(|encoding| format!("{:?} in {}", encoding.decode_without_bom_handling(word).0, encoding.name()));
+    if looks_western(bytes) {
+        let message =
+            format!("the text is not UTF-8 and was read as {}; --encoding chooses another", readings[0]);
+        document.warn(Lines::new(bytes).at(at), message);
+        return Ok(WINDOWS_1252.decode_without_bom_handling(bytes).0);
+    }
     let cause = format!(
         "the text is not {} and its code page is ambiguous ({}): save it as UTF-8, or name it with --encoding",
         UTF_8.name(),
         readings.join(", ")
     );
     Err(Fault::at(Lines::new(bytes).at(at), cause))
+}
+
+/// Whether the letters' neighbours suit Western languages best, as in `Genève` but not in `Hasièi`.
+fn looks_western(bytes: &[u8]) -> bool {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    for line in bytes.split_inclusive(|&byte| byte == b'\n').filter(|line| !line.is_ascii()).take(1000) {
+        detector.feed(line, false);
+    }
+    detector.feed(b"\n", true);
+    detector.guess(None, Utf8Detection::Deny) == WINDOWS_1252
 }
 
 /// The first byte whose meaning depends on the code page. There is none if the Western, Central

@@ -75,6 +75,17 @@ fn an_ambiguous_code_page_needs_the_option() {
 }
 
 #[test]
+fn western_names_need_no_option() {
+    for name in ["Pompiers de Genève", "Bomberos de España", "Tromsø brann", "São Paulo", "Città di Forlì"]
+    {
+        let text = format!("id,organization\nsip:a@x,{name}");
+        let plan = import(&encoding_rs::WINDOWS_1252.encode(&text).0);
+        assert_eq!(plan.write.users[0].organization.as_deref(), Some(name));
+        assert!(warnings(&plan)[0].contains("windows-1252"));
+    }
+}
+
+#[test]
 fn a_fault_names_its_line_and_cause() {
     assert_fault(
         "Title\r\nid,rights\r\n\r\nsip:a@x,\r\n\r\nsip:b@x,fly\r\n",
