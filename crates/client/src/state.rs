@@ -124,7 +124,7 @@ impl State {
         } else if let Some(entered) = info.alert_area {
             self.alert_area(profile, entered, info.associated_group, &mut effects);
         } else if let (Some(entered), Some(group)) = (info.group_area, &info.associated_group) {
-            self.group_area(profile, entered, group, &mut effects);
+            self.group_area(entered, group, &mut effects);
         } else if info.alert.or(info.adhoc_alert).or(info.emergency).is_some() {
             self.alert_notice(profile, info, location, &mut effects);
         } else {
@@ -198,13 +198,13 @@ impl State {
         }
     }
 
-    fn group_area(&mut self, profile: &User, entered: bool, group: &GroupId, effects: &mut Effects) {
+    fn group_area(&mut self, entered: bool, group: &GroupId, effects: &mut Effects) {
         effects.events.push(Event::GroupArea { entered, group: group.clone() });
-        // Local choice: leaving an area costs neither a group of the profile nor that of one's alert.
+        // Local choice: a client stays in the group of its own alert.
         let alerting = self.alert != AlertState::NoAlert && self.alert_group.as_ref() == Some(group);
         if entered {
             self.groups.insert(group.clone());
-        } else if alerting || profile.implicit_affiliations.contains(group) {
+        } else if alerting {
             return;
         } else {
             self.groups.remove(group);

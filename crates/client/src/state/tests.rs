@@ -78,7 +78,7 @@ fn an_alert_area_without_a_group_alerts_the_selected_one() {
 }
 
 #[test]
-fn group_areas_never_cost_an_implicit_group() {
+fn leaving_a_group_area_ends_any_affiliation_but_that_of_ones_alert() {
     let area = |entered, name| Info {
         group_area: Some(entered),
         associated_group: Some(group(name)),
@@ -87,9 +87,10 @@ fn group_areas_never_cost_an_implicit_group() {
     let mut state = State { groups: [group("home")].into(), ..State::default() };
     assert_eq!(tell(&mut state, area(true, "yard")), [Reaction::Affiliate]);
     assert_eq!(state.groups, [group("home"), group("yard")].into());
-    assert_eq!(tell(&mut state, area(false, "home")), []);
-    assert_eq!(tell(&mut state, area(false, "yard")), [Reaction::Affiliate]);
-    assert_eq!(state.groups, [group("home")].into());
+    state.raising(&group("yard"));
+    assert_eq!(tell(&mut state, area(false, "home")), [Reaction::Affiliate]);
+    assert_eq!(tell(&mut state, area(false, "yard")), []);
+    assert_eq!(state.groups, [group("yard")].into());
 }
 
 #[test]
