@@ -193,6 +193,16 @@ async fn a_third_party_register_binds_until_deregistration(setup: Setup) {
         }
         world.assert_no(Kind::Raise, &[&alice]).await;
 
+        // An old token is excused, and a wrong one is not.
+        for (claim, value, status) in
+            [("exp", json!(1), 200), ("iss", json!("https://other.example.org"), 403)]
+        {
+            let mut claims = world.issuer.claims(&alice.user, &[service]);
+            claims[claim] = value;
+            let own = own_register(&alice, 600, Some(&world.issuer.sign(claims)));
+            register(&world, &alice, 600, Some(&own)).await.answered(status);
+        }
+
         register(&world, &alice, 0, None).await.accepted();
         assert!(!is_bound(&alice).await);
         bob.raise(&fire()).await.accepted();

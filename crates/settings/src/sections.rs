@@ -163,7 +163,7 @@ impl Default for Auth {
             jwks_url: None,
             jwks_ca: None,
             audience: None,
-            leeway: Duration::from_secs(30),
+            leeway: Duration::from_secs(5),
             max_devices: None,
         }
     }

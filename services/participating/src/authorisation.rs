@@ -1,5 +1,6 @@
 //! Service authorisation, refresh and log-off by PUBLISH (TS 24.379 7.3.3 to 7.3.5, RFC 3903).
 
+use mcalert_auth::TokenError;
 use mcalert_bodies::{Info, Kind, PocSettings};
 use mcalert_leg::{Answer, Call, FOREVER, Failure, Reply, Warning};
 use mcalert_model::{ClientId, PublicId, Service, UserId};
@@ -21,7 +22,10 @@ impl ParticipatingFunction {
         let expires_s = (expires < FOREVER).then_some(expires as f64);
         let user = match &info.access_token {
             // Logging off must work with a token that has since expired.
-            Some(token) if expires > 0 => Some(self.verify(service, token.as_str()).await?),
+            Some(token) if expires > 0 => {
+                let verified = self.verifier.verify(token.as_str(), service).await;
+                Some(verified.map_err(|error| token_refusal(service, error))?)
+            }
             _ => None,
         };
 
@@ -96,16 +100,12 @@ impl ParticipatingFunction {
         }
         self.context.finish(work, call, answer).await
     }
+}
 
-    pub(crate) async fn verify(&self, service: Service, token: &str) -> Result<UserId, Failure> {
-        self.verifier.verify(token, service).await.map_err(|error| {
-            let answer = if error.is_temporary() {
-                Answer::overloaded(error.to_string())
-            } else {
-                Answer::warned(service, Warning::AuthorisationFailed, error.to_string())
-            };
-            answer.into()
-        })
+pub(crate) fn token_refusal(service: Service, error: TokenError) -> Failure {
+    match error.is_temporary() {
+        true => Answer::overloaded(error.to_string()).into(),
+        false => Answer::warned(service, Warning::AuthorisationFailed, error.to_string()).into(),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Third-party REGISTER (TS 24.379 7.3.2, TS 24.229 5.4.1.7): authorisation by the token in the
 //! client's own REGISTER, and the registration's refresh and end.
 
+use mcalert_auth::TokenError;
 use mcalert_bodies::{Info, Kind};
 use mcalert_delivery::Work;
 use mcalert_leg::{Answer, Call, Context, FOREVER, Failure, Reply};
@@ -10,7 +11,7 @@ use mcalert_store::{Lane, sql};
 
 use crate::{
     ParticipatingFunction,
-    authorisation::{reachable, required, with_devices},
+    authorisation::{reachable, required, token_refusal, with_devices},
     binding::{self, Candidate, Source},
 };
 
@@ -95,7 +96,11 @@ impl ParticipatingFunction {
         let mut checked = Vec::new();
         for (service, info) in &registration.infos {
             if let Some(token) = &info.access_token {
-                checked.push((*service, info.client_id.clone(), self.verify(*service, token.as_str()).await));
+                checked.push((
+                    *service,
+                    info.client_id.clone(),
+                    self.verifier.verify(token.as_str(), *service).await,
+                ));
             }
         }
         let mut work = self.context.begin(Lane::Signalling, call).await?;
@@ -112,10 +117,14 @@ impl ParticipatingFunction {
                         .await
                 }
                 // A binding outlives its token, and clients repeat the old token when they re-register.
-                (Err(_), Ok(client_id)) if is_bound(&mut work, service, &identity, &client_id).await? => {
+                // Its key may have been withdrawn by then.
+                (Err(TokenError::Expired | TokenError::UnknownKey | TokenError::NoKeys), Ok(client_id))
+                    if is_bound(&mut work, service, &identity, &client_id).await? =>
+                {
                     Ok(1)
                 }
-                (Err(failure), _) | (_, Err(failure)) => Err(failure),
+                (Err(error), _) => Err(token_refusal(service, error)),
+                (_, Err(failure)) => Err(failure),
             };
             match bound {
                 Ok(devices) => answer = with_devices(answer, service, devices),
