@@ -156,7 +156,8 @@ CREATE TABLE unpublished_affiliations (
     due_at          timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (service, user_id, group_id, controlling_psi)
 );
-CREATE INDEX unpublished_affiliations_by_time ON unpublished_affiliations (due_at);
+CREATE INDEX unpublished_affiliations_by_time ON unpublished_affiliations (due_at) WHERE attempts <= 0;
+CREATE INDEX failed_affiliations_by_time ON unpublished_affiliations (due_at) WHERE attempts > 0;
 
 -- Participating function: what such a controlling function has accepted, and our subscription to it.
 CREATE TABLE published_affiliations (

@@ -68,6 +68,8 @@ pub(crate) struct Tenure {
     pub(crate) suspects: Suspects,
     /// This replica cannot reach the core and another can, so it adopts nothing.
     pub(crate) stands_back: bool,
+    /// When the lease was last regained after a lapse.
+    pub(crate) regained: Option<Instant>,
 }
 
 pub(crate) struct Entry {
@@ -142,6 +144,13 @@ impl Delivery {
     /// Whether the lease is held, which also shows that the database takes writes.
     pub fn is_ready(&self) -> bool {
         self.0.tenure.lock().gate.is_open()
+    }
+
+    /// Whether this replica has been running without a stall. After one, its sockets may hold requests that
+    /// their senders gave up long ago.
+    pub fn is_steady(&self) -> bool {
+        let tenure = self.0.tenure.lock();
+        tenure.gate.is_open() && tenure.regained.is_none_or(|at| at.elapsed() > self.0.lease / 2)
     }
 
     /// Attempts that are queued or unanswered.
@@ -335,6 +344,7 @@ impl Tenure {
             doubt_until,
             suspects: Suspects::default(),
             stands_back: false,
+            regained: None,
         }
     }
 

@@ -84,6 +84,9 @@ impl Delivery {
         };
         let has_work = {
             let mut tenure = self.0.tenure.lock();
+            if !tenure.gate.is_open() {
+                tenure.regained = Some(Instant::now());
+            }
             tenure.gate.open_until(asked + usable(lease));
             tenure.stands_back = stands_back;
             // A replica that froze since it asked knows nothing yet.
@@ -105,7 +108,7 @@ impl Delivery {
     /// Drops all jobs, and goes on under a new lease.
     async fn start_afresh(&self, stands_back: bool) -> Result<()> {
         let mut fresh = acquire(&self.0.db, self.0.lease).await?;
-        fresh.stands_back = stands_back;
+        (fresh.stands_back, fresh.regained) = (stands_back, Some(Instant::now()));
         let mut tenure = self.0.tenure.lock();
         let old = std::mem::replace(&mut *tenure, fresh);
         old.gate.close();

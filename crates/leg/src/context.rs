@@ -31,6 +31,13 @@ impl Context {
         }
     }
 
+    /// The stored answer to this request, for work that [`Self::finish`] could not undo.
+    pub async fn earlier_answer(tx: &mut Tx, call: &Call<'_>) -> Result<Option<Answer>> {
+        let first: Option<(Json<Answer>,)> =
+            tx.maybe(sql!("SELECT answer FROM requests WHERE key = $1", call.key())).await?;
+        Ok(first.map(|(Json(answer),)| answer))
+    }
+
     /// Records a refusal for the operator, and returns the answer that stands for this request.
     pub async fn refuse(&self, lane: Lane, call: &Call<'_>, answer: &Answer) -> Result<Answer> {
         let mut tx = self.db.begin_for(lane, call.arrived).await?;

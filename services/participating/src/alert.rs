@@ -1,8 +1,10 @@
 //! A client's raise or cancel, on its way to the controlling function (TS 24.379 12.1.2.1).
 
+use std::time::Instant;
+
 use mcalert_bodies::Info;
 use mcalert_delivery::Work;
-use mcalert_leg::{Action, AlertRequest, Answer, Call, Failure, Reply, Warning, wire};
+use mcalert_leg::{Action, AlertRequest, Answer, Call, Context, Failure, Reply, Warning, wire};
 use mcalert_model::{GroupId, Service, UserId};
 use mcalert_sip::{Request, SendError};
 use mcalert_store::{Client, Lane, Lock, Route, sql};
@@ -106,6 +108,9 @@ impl ParticipatingFunction {
             }
             (_, psi) => psi.clone().unwrap_or_else(|| self.context.settings.controlling_psi(service)),
         };
+        if let Some(answer) = Context::earlier_answer(&mut work, call).await? {
+            return Ok(answer.into());
+        }
         if implicit {
             crate::remote::hold_back(&mut work, client, &request.group).await?;
         }
@@ -124,7 +129,12 @@ impl ParticipatingFunction {
             return Err(answer.into());
         }
         self.note_accepted(client, request).await;
-        Ok(self.ok(service).into())
+        let remembered = async {
+            let work = self.context.delivery.begin(Lane::Alert, Instant::now()).await?;
+            self.context.finish(work, call, self.ok(service)).await
+        };
+        // The controlling function has stored it, so the answer stands even if ours cannot be.
+        Ok(remembered.await.unwrap_or_else(|_| self.ok(service).into()))
     }
 
     /// Sends a request to a controlling function, and words the result as an answer for the client.

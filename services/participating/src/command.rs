@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use mcalert_bodies::{AffiliationCommand, Info, Kind};
 use mcalert_directory::Right;
-use mcalert_leg::{Answer, Call, Failure, Reply, letters};
+use mcalert_leg::{Answer, Call, Context, Failure, Reply, letters};
 use mcalert_model::UserId;
 use mcalert_sip::Part;
-use mcalert_store::{Json, Lane, sql};
+use mcalert_store::Lane;
 
 use crate::{ParticipatingFunction, binding, publication::bound_clients};
 
@@ -28,9 +28,7 @@ impl ParticipatingFunction {
             .ok_or_else(|| Answer::explained(400, "the info body names no user in request-uri"))?;
         // Deadlines count from now: the request may have queued behind one whose target was slow.
         let mut tx = self.context.db.begin(Lane::Signalling).await?;
-        let first: Option<(Json<Answer>,)> =
-            tx.maybe(sql!("SELECT answer FROM requests WHERE key = $1", call.key())).await?;
-        if let Some((Json(answer),)) = first {
+        if let Some(answer) = Context::earlier_answer(&mut tx, call).await? {
             return Ok(answer.into());
         }
         let sender =

@@ -83,18 +83,23 @@ impl ParticipatingFunction {
             while running.try_join_next().is_some() {}
             let room = IN_FLIGHT - running.len();
             // A failure leaves the rows for a later round; the lease reports a database that is down.
-            let claimed = self.claim(room).await;
+            // Retries get half of the places, so that a silent function leaves room for the others.
+            let retries = room.saturating_sub(IN_FLIGHT / 2);
+            let claimed = self.claim(room, retries).await;
             let due =
                 claimed.inspect_err(|error| tracing::debug!(%error, "cannot claim affiliations to publish"));
             let due = due.unwrap_or_default();
-            let full = due.len() == room;
+            let (full, more) = (due.len() == room, due.len() >= retries);
             for publication in due {
                 running.spawn(self.clone().publish(publication));
             }
             if full {
                 while running.len() > IN_FLIGHT / 2 && running.join_next().await.is_some() {}
             } else {
-                timeout(POLL, self.publications.notified()).await.ok();
+                tokio::select! {
+                    _ = timeout(POLL, self.publications.notified()) => {}
+                    () = async { while running.join_next().await.is_some() {} }, if more => {}
+                }
             }
         }
     }
@@ -123,19 +128,22 @@ impl ParticipatingFunction {
         Ok(tx.maybe::<(bool,)>(sql!(query, service, user)).await?.is_some())
     }
 
-    async fn claim(&self, room: usize) -> Result<Vec<Publication>> {
+    async fn claim(&self, room: usize, retries: usize) -> Result<Vec<Publication>> {
         let query = "
             UPDATE unpublished_affiliations u
             SET due_at = clock_timestamp() + make_interval(secs => $1), attempts = greatest(attempts, 0)
-            WHERE ctid = ANY(ARRAY(
-                SELECT ctid FROM unpublished_affiliations WHERE due_at <= now() ORDER BY due_at LIMIT $2
-                FOR UPDATE SKIP LOCKED))
+            WHERE ctid = ANY((ARRAY(
+                SELECT ctid FROM unpublished_affiliations WHERE attempts <= 0 AND due_at <= now()
+                ORDER BY due_at LIMIT $2 FOR UPDATE SKIP LOCKED
+            ) || ARRAY(
+                SELECT ctid FROM unpublished_affiliations WHERE attempts > 0 AND due_at <= now()
+                ORDER BY due_at LIMIT $3 FOR UPDATE SKIP LOCKED))[:$2::integer])
             RETURNING u.*, ARRAY(
                 SELECT (SELECT client_id FROM bindings WHERE client = a.client) FROM affiliations a
                 WHERE (a.service, a.user_id, a.group_id) = (u.service, u.user_id, u.group_id)
                   AND a.controlling_psi = u.controlling_psi) AS clients";
         let mut tx = self.context.db.begin(Lane::Signalling).await?;
-        let due = tx.all(sql!(query, CLAIM.as_secs_f64(), room as i64)).await?;
+        let due = tx.all(sql!(query, CLAIM.as_secs_f64(), room as i64, retries as i64)).await?;
         tx.commit().await.map(|()| due)
     }
 

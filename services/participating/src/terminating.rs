@@ -127,6 +127,10 @@ impl ParticipatingFunction {
             Ok(None) => return Answer::refusal(404, "the client is not bound"),
             Err(answer) => return answer,
         };
+        // The notice may have been superseded by way of another replica. If not, it will come again.
+        if !self.context.delivery.is_steady() {
+            return Answer::overloaded("this replica has just stalled");
+        }
         Answer { status: self.hand_to(&identity, user, &letter, true).await, ..Answer::default() }
     }
 
@@ -178,11 +182,12 @@ impl ParticipatingFunction {
         let mut bound: Vec<(ClientKey, bool, bool)> =
             work.all(sql!(query, service, user, info.client_id, info.calling_group)).await?;
         if bound.is_empty() && kind != Kind::Raise && self.is_unverified_group(info) {
-            // The sender of an unverified alert has an address but no binding.
+            // The sender of an unverified alert has an address but no binding. Anyone can give one, and
+            // if it leads back here the notice must not go round for ever.
             let query = "
                 SELECT id, true, true FROM clients
-                WHERE service = $1 AND user_id = $2 AND client_id IS NULL AND route = 'direct'";
-            bound = work.all(sql!(query, service, user)).await?;
+                WHERE service = $1 AND user_id = $2 AND client_id IS NULL AND route = 'direct' AND identity <> $3";
+            bound = work.all(sql!(query, service, user, call.request.uri())).await?;
         }
         if bound.is_empty() {
             return Err(Answer::refusal(404, format!("{user} has no service authorisation")).into());
