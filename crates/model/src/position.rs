@@ -55,4 +55,22 @@ impl Position {
     pub fn is_usable(&self) -> bool {
         self.coordinate.is_some() || self.serving_cell.is_some()
     }
+
+    /// Where an alert is, given where it was and what is now reported. A report with only a cell keeps the
+    /// last coordinate, with that coordinate's time, and an older report changes nothing.
+    pub fn updated(known: Option<Self>, reported: Option<Self>, now: DateTime<Utc>) -> Option<Self> {
+        let (known, reported) = match (known, reported) {
+            (Some(known @ Self { coordinate: Some(_), .. }), Some(reported)) => (known, reported),
+            (known, reported) => return reported.or(known),
+        };
+        // Many clients count whole seconds, and a time in the future comes from a wrong clock.
+        let is_older = |(known, reported): (DateTime<Utc>, DateTime<Utc>)| {
+            known <= now && (known - reported).num_seconds() > 0
+        };
+        Some(match reported.coordinate {
+            None => Self { serving_cell: reported.serving_cell, ..known },
+            Some(_) if known.time.zip(reported.time).is_some_and(is_older) => known,
+            Some(_) => reported,
+        })
+    }
 }

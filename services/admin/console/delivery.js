@@ -4,7 +4,7 @@ import { h } from './dom.js';
 import { count } from './format.js';
 
 /** The states of a client that is not known to have the notice. */
-export const MISSING = 'pending,failed,unbound,superseded,handed_over';
+export const MISSING = 'pending,failed,unbound,superseded,released,handed_over';
 
 /** @type {Record<number, string>} The server records a timeout as 408 and a transport error as 503. */
 const STATUSES = {
@@ -24,18 +24,20 @@ export function whyMissing({ state, attempts, last_status: status }) {
     case 'pending': return [h('span.warn', {}, '◔ Trying'), ` · ${answer || 'no answer yet'}`];
     case 'unbound': return [h('span.bad', {}, '✕ Signed off'), ' before it arrived'];
     case 'superseded': return [h('span.warn', {}, '– Overtaken'), ' by a later notice'];
+    case 'released': return [h('span.warn', {}, '– Released'), ' from the alert before it arrived'];
     case 'handed_over': return [h('span.warn', {}, '→ Handed over'), ' to another system, arrival unknown'];
     default: return [h('span.bad', {}, '✕ Failed'), answer && ` · ${answer}`];
   }
 }
 
 /** @param {Summary} summary */
-export function progress({ total, delivered, pending, failed, handed_over: handedOver }) {
+export function progress({ total, delivered, pending, failed, handed_over: handedOver, released }) {
   if (!total) return h('span.progress', {}, h('span.bad', {}, '✕ Nobody to send it to'));
   const rest = [
     pending > 0 && h('span.warn', {}, `◔ ${pending} pending`),
     failed > 0 && h('span.bad', {}, `✕ ${failed} failed`),
     handedOver > 0 && h('span.warn', {}, `→ ${handedOver} handed over`),
+    released > 0 && h('span.warn', {}, `– ${released} released`),
   ];
   const all = delivered === total;
   return h('span.progress', {},

@@ -7,7 +7,7 @@ interface Coordinate { lat: number; lon: number }
 interface Page<T> { items: T[]; next: string | null }
 interface Caller { name: string; role: 'viewer' | 'dispatcher' | 'admin' }
 interface MapSettings { tile_url: string | null; tile_attribution: string | null; tile_max_zoom: number }
-interface Summary { total: number; delivered: number; pending: number; failed: number; handed_over: number }
+interface Summary { total: number; delivered: number; pending: number; failed: number; handed_over: number; released: number }
 interface AlertEvent { at: string; kind: string; data: Record<string, any> }
 interface ClientPosition { user: string; lat: number | null; lon: number | null; measured_at: string }
 

@@ -11,7 +11,7 @@ use axum::{
 use chrono::Utc;
 use mcalert_controlling::{OperatorCancel, OperatorRaise};
 use mcalert_model::{Coordinate, GroupId, Position, Service, UserId};
-use mcalert_participating::{AdhocEnd, cancel_adhoc};
+use mcalert_participating::{AdhocEnd, cancel_adhoc, last_position};
 use mcalert_store::{Lane, sql};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -33,6 +33,7 @@ pub(crate) struct NewAlert {
     user: UserId,
     /// Default: the user's own.
     organization: Option<String>,
+    /// Default: the user's last known position, unless the alert is relayed.
     location: Option<Coordinate>,
     /// The gateway that heard the alert off the network. It is then unverified, and the user needs no rights.
     relayed_by: Option<String>,
@@ -45,6 +46,8 @@ pub(crate) struct NewAlert {
 pub(crate) struct Cancellation {
     reason: Option<String>,
     verdict: Option<Verdict>,
+    /// Cancel only if this gateway relayed the alert, and its user has not raised it on the network since.
+    relayed_by: Option<String>,
 }
 
 /// A group's in-progress emergency state.
@@ -77,7 +80,7 @@ pub(crate) async fn raise_alert(
     body: Bytes,
 ) -> Result<(StatusCode, Json<Alert>), Problem> {
     let new: NewAlert = input::json(&body)?;
-    let raise = OperatorRaise {
+    let mut raise = OperatorRaise {
         service: new.service,
         group: new.group.clone(),
         user: new.user.clone(),
@@ -89,6 +92,10 @@ pub(crate) async fn raise_alert(
     let detail =
         json!({"service": new.service, "group": new.group, "user": new.user, "relayed_by": raise.relayed_by});
     let mut work = api.context().delivery.begin(Lane::Alert, Instant::now()).await?;
+    // A device that is off the network is not where the network last saw it.
+    if raise.position.is_none() && raise.relayed_by.is_none() {
+        raise.position = last_position(&mut work, new.service, &new.user).await?;
+    }
     let raised = api.controlling()?.raise_for(&mut work, raise).await?;
     if raised.created {
         audit::record(&mut work, &caller.name, "alert.raise", Some(&raised.id.to_string()), detail).await?;
@@ -113,10 +120,15 @@ pub(crate) async fn cancel_alert(
     Path(id): Path<String>,
     body: Bytes,
 ) -> Result<Json<Alert>, Problem> {
-    let (id, Cancellation { reason, verdict }) = (alert_id(&id)?, input::json(&body)?);
+    let (id, Cancellation { reason, verdict, relayed_by }) = (alert_id(&id)?, input::json(&body)?);
     let reason = input::text("reason", reason, 4096)?;
-    let cancel =
-        OperatorCancel { by: &caller.name, reason: reason.as_deref(), verdict: verdict.map(Verdict::name) };
+    let relayed_by = input::text("relayed_by", relayed_by, 512)?;
+    let cancel = OperatorCancel {
+        by: &caller.name,
+        reason: reason.as_deref(),
+        verdict: verdict.map(Verdict::name),
+        relayed_by: relayed_by.as_deref(),
+    };
     let mut work = api.context().delivery.begin(Lane::Alert, Instant::now()).await?;
     let end = AdhocEnd { by: cancel.by, reason: cancel.reason, verdict: cancel.verdict };
     if !cancel_adhoc(&mut work, &api.context().settings, id, &end).await?
@@ -124,7 +136,7 @@ pub(crate) async fn cancel_alert(
     {
         return Err(Problem::missing("alert", id));
     }
-    let detail = json!({"reason": reason, "verdict": verdict});
+    let detail = json!({"reason": reason, "verdict": verdict, "relayed_by": relayed_by});
     audit::record(&mut work, &caller.name, "alert.cancel", Some(&id.to_string()), detail).await?;
     work.commit().await?;
     Ok(Json(afterwards(&api, id).await?))

@@ -1,5 +1,6 @@
 //! Carrying out a raise or a cancel: the alert's row, its history and the notices, in one transaction.
 
+use chrono::Utc;
 use mcalert_bodies::Info;
 use mcalert_delivery::{Kind, Work, record};
 use mcalert_leg::{Action, AlertRequest, Answer, Cancel, Failure, Raise, Warning};
@@ -68,9 +69,10 @@ impl ControllingFunction {
             client: Some(sender.key.0),
             organization: profile.filter(|_| !request.unverified).and_then(|profile| profile.organization),
             alias: raise.alias.clone(),
-            position: updated(
+            position: Position::updated(
                 active.as_ref().and_then(|active| active.position.clone()),
                 raise.position.clone(),
+                Utc::now(),
             ),
             unverified: request.unverified,
             relayed_by: None,
@@ -245,17 +247,6 @@ impl ControllingFunction {
         work.run(sql!(query, alert.id, closing.by, closing.reason, closing.verdict, event)).await?;
         recipients.append(&mut record::raised_to(work, alert.id).await?);
         work.owe(self.cancel_notice(alert, by, with_emergency, recipients)).await
-    }
-}
-
-/// A repeat from where there is only a cell keeps the last coordinate, with that coordinate's time.
-fn updated(known: Option<Position>, reported: Option<Position>) -> Option<Position> {
-    match (known, reported) {
-        (
-            Some(known @ Position { coordinate: Some(_), .. }),
-            Some(Position { coordinate: None, serving_cell, .. }),
-        ) => Some(Position { serving_cell, ..known }),
-        (known, reported) => reported.or(known),
     }
 }
 

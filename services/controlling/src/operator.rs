@@ -1,8 +1,8 @@
 //! What a dispatcher, a call server or a gateway does through the API. The caller has checked their right.
 
 use mcalert_delivery::Work;
-use mcalert_leg::Failure;
-use mcalert_model::{GroupId, Position, Service, UserId};
+use mcalert_leg::{Answer, Failure};
+use mcalert_model::{GroupId, Position, PublicId, Service, UserId};
 use mcalert_store::{ClientKey, Lock, Result, sql};
 use uuid::Uuid;
 
@@ -37,6 +37,8 @@ pub struct OperatorCancel<'a> {
     pub reason: Option<&'a str>,
     /// `real`, `false` or `test`.
     pub verdict: Option<&'a str>,
+    /// A gateway's cancel ends the alert only while it is still that gateway's.
+    pub relayed_by: Option<&'a str>,
 }
 
 impl ControllingFunction {
@@ -49,6 +51,12 @@ impl ControllingFunction {
             work.maybe(sql!("SELECT id FROM alerts WHERE idempotency_key = $1", key)).await?;
         if let Some(id) = seen.map(|(id,)| id).or(facts.active.as_ref().map(|alert| alert.id)) {
             return Ok(Raised { id, created: false });
+        }
+        let own = self.context.settings.controlling_psi(service).parse::<PublicId>();
+        let host = facts.group.as_ref().and_then(|group| group.controlling_psi.as_ref());
+        if let Some(psi) = host.filter(|psi| psi.parse() != own) {
+            let reason = format!("{group} is controlled by {psi}, so only that server can alert it");
+            return Err(Answer::refusal(403, reason).into());
         }
         match relayed_by {
             Some(_) => drop(rules::existing(service, &facts)?),
@@ -85,6 +93,9 @@ impl ControllingFunction {
             work.run(sql!(query, id, cancel.reason, cancel.verdict)).await?;
             return Ok(true);
         };
+        if cancel.relayed_by.is_some() && cancel.relayed_by != alert.relayed_by.as_deref() {
+            return Ok(true);
+        }
         affiliated.extend(alert.client.map(ClientKey));
         affiliated.append(&mut self.owners_clients(work, &alert).await?);
         // An operator has no MC service ID. The owner recognises the cancel by `originated-by`.

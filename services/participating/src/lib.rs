@@ -30,6 +30,7 @@ use mcalert_notifier::Notifier;
 use tokio::{runtime::Handle, task::JoinSet};
 
 pub use adhoc::{AdhocEnd, AdhocRaise, AdhocRaised, cancel_adhoc};
+pub use location::last_position;
 
 pub struct ParticipatingFunction {
     context: Context,
@@ -88,19 +89,20 @@ impl ParticipatingFunction {
         this
     }
 
+    /// Each procedure is boxed, so that thousands of waiting reports do not carry the state of the largest.
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Failure> {
         match call.request.method() {
             "MESSAGE" => self.message(call).await,
-            "REGISTER" => self.register(call).await,
+            "REGISTER" => Box::pin(self.register(call)).await,
             "PUBLISH" => match call.event().as_str() {
-                "poc-settings" => self.publish_settings(call).await,
-                "presence" => self.publish_presence(call).await,
+                "poc-settings" => Box::pin(self.publish_settings(call)).await,
+                "presence" => Box::pin(self.publish_presence(call)).await,
                 _ => Err(unknown_event()),
             },
             "SUBSCRIBE" if matches!(&*call.event(), "presence" | "poc-settings") => {
-                self.subscribe(call).await
+                Box::pin(self.subscribe(call)).await
             }
-            "NOTIFY" if call.event() == "presence" => self.take_notify(call).await,
+            "NOTIFY" if call.event() == "presence" => Box::pin(self.take_notify(call)).await,
             _ => Err(unknown_event()),
         }
     }
@@ -110,21 +112,21 @@ impl ParticipatingFunction {
             return Err(wire::other_message(call));
         }
         if self.is_controlling_function(&call.asserted) {
-            return self.terminate(call).await;
+            return Box::pin(self.terminate(call)).await;
         }
         let info = call.info()?;
         // Where a body has both indications, one that raises wins.
         if let Some(raising) = info.adhoc_alert.filter(|&raising| raising || info.alert != Some(true)) {
-            return self.adhoc(call, &info, raising).await;
+            return Box::pin(self.adhoc(call, &info, raising)).await;
         }
         if info.alert.is_none()
             && let Some(command) =
                 call.body(Kind::AffiliationCommand(call.service()?), AffiliationCommand::parse)?
         {
-            return self.relay_command(call, &info, command).await;
+            return Box::pin(self.relay_command(call, &info, command)).await;
         }
         match Action::of(&info, || wire::position(call)) {
-            Some(action) => self.alert(call, &info, action).await,
+            Some(action) => Box::pin(self.alert(call, &info, action)).await,
             None => self.location(call, &info).await,
         }
     }

@@ -87,7 +87,7 @@ impl Uplink {
             ),
             Request::Cancel { alert } => (
                 vec![alert.as_str(), "cancel"],
-                json!({"reason": format!("cancelled off-network, relayed by {}", self.name)}),
+                json!({"reason": format!("cancelled off-network, relayed by {}", self.name), "relayed_by": self.name}),
             ),
         };
         let mut url = self.options.server.clone();
@@ -118,6 +118,10 @@ impl Uplink {
         let problem =
             format!("the server answered {status}: {}", cause.chars().take(300).collect::<String>());
         Ok(match (request, status.as_u16()) {
+            // Its user has raised it on the network since, so it is no longer ours to cancel.
+            (Request::Cancel { alert }, 200..300) if answer["state"] == "active" => {
+                Outcome::Raised { alert: alert.clone(), ours: false, active: true }
+            }
             // An alert that the server no longer knows needs no cancel.
             (Request::Cancel { .. }, 200..300 | 404 | 410) => Outcome::Cancelled,
             (Request::Raise(_), 200..300) => Outcome::Raised {

@@ -1,5 +1,6 @@
 //! Raising an ad hoc alert, for a client or through the API (TS 24.379 12.1A.3.1).
 
+use chrono::Utc;
 use mcalert_delivery::Work;
 use mcalert_directory::{Preset, Right, User};
 use mcalert_leg::{Answer, Failure, Warning};
@@ -114,7 +115,7 @@ impl ParticipatingFunction {
     ) -> Result<Heading, Failure> {
         let settings = &self.context.settings;
         if let Some(earlier) = &earlier {
-            raise.position = raise.position.or_else(|| earlier.place.clone());
+            raise.position = Position::updated(earlier.place.clone(), raise.position, Utc::now());
             if raise.criteria.is_empty() {
                 raise.criteria.clone_from(&earlier.criteria);
             }
@@ -172,13 +173,7 @@ impl ParticipatingFunction {
 /// Without a given position, takes the latest of the user's clients.
 async fn locate(tx: &mut Tx, raise: &mut AdhocRaise) -> Result<()> {
     if raise.position.is_none() {
-        let query = "
-            SELECT jsonb_build_object(
-                'coordinate', CASE WHEN lat IS NOT NULL THEN jsonb_build_object('lat', lat, 'lon', lon) END,
-                'accuracy_m', accuracy_m, 'serving_cell', serving_cell, 'time', measured_at)
-            FROM client_positions WHERE service = $1 AND user_id = $2 ORDER BY measured_at DESC LIMIT 1";
-        let found: Option<(Json<Position>,)> = tx.maybe(sql!(query, raise.service, raise.user)).await?;
-        raise.position = found.map(|(position,)| position.0);
+        raise.position = crate::last_position(tx, raise.service, &raise.user).await?;
     }
     Ok(())
 }

@@ -5,31 +5,74 @@ use chrono::{DateTime, Utc};
 use mcalert_bodies::Info;
 use mcalert_leg::{Action, AlertRequest};
 use mcalert_model::{GroupId, Position, Service, UserId};
-use mcalert_store::{Client, Json, Lane, Result, Tx, sql};
+use mcalert_store::{Client, ClientKey, Json, Lane, Result, Tx, sql};
+use rustc_hash::FxHashMap;
 
 use super::{batch::Bound, fix::Fix, positions};
 use crate::ParticipatingFunction;
 
-/// The position to send with an alert: its own, which is queued as a report, or else the last known one.
+/// An alert's position in `area_reviews`, and when it arrived.
+type Queued = (ClientKey, Json<Position>, DateTime<Utc>);
+
+/// The position to send with an alert. Its own is queued as a report, and the last known one makes up for
+/// a missing coordinate.
 pub(crate) async fn for_alert(
     tx: &mut Tx,
     client: &Client,
     reported: Option<Position>,
 ) -> Result<Option<Position>> {
+    let mut position = reported.clone();
+    if reported.as_ref().is_none_or(|reported| reported.coordinate.is_none()) {
+        let known = latest(tx, &[client.key]).await?.remove(&client.key);
+        position = Position::updated(known.map(|fix| fix.position), position, Utc::now());
+    }
     if let Some(position) = &reported {
         let query = "INSERT INTO area_reviews (client, position, due_at) VALUES ($1, $2, $3)";
         tx.run(sql!(query, client.key, Json(position), Utc::now())).await?;
-        return Ok(reported);
     }
+    Ok(position)
+}
+
+/// The latest positions of those clients that have one, counting the ones in alerts that are still queued.
+pub(super) async fn latest(tx: &mut Tx, clients: &[ClientKey]) -> Result<FxHashMap<ClientKey, Fix>> {
     // The queue is read first, since a position moves from there to the table.
     let query = "
-        SELECT position, due_at FROM area_reviews WHERE client = $1 AND position IS NOT NULL ORDER BY due_at";
-    let queued: Vec<(Json<Position>, DateTime<Utc>)> = tx.all(sql!(query, client.key)).await?;
-    let stored = positions::read(tx, &[client.key]).await?.into_values();
-    let known = stored.chain(queued.into_iter().map(|(Json(position), arrived)| Fix::new(position, arrived)));
-    Ok(known
-        .reduce(|last, next| if next.since(&last).is_some() { next } else { last })
-        .map(|fix| fix.position))
+        SELECT client, position, due_at FROM area_reviews
+        WHERE client = ANY($1) AND position IS NOT NULL ORDER BY id";
+    let queued: Vec<Queued> = tx.all(sql!(query, clients)).await?;
+    let mut latest = positions::read(tx, clients).await?;
+    for (client, Json(position), arrived) in queued {
+        let fix = Fix::new(position, arrived);
+        if latest.get(&client).is_none_or(|last| fix.since(last).is_some()) {
+            latest.insert(client, fix);
+        }
+    }
+    Ok(latest)
+}
+
+/// Takes the positions that these clients' alerts have queued, so that they count before later reports.
+/// It waits for a review that has one in hand. The entries stay, as plain reviews.
+pub(super) async fn take_queued(tx: &mut Tx, clients: &[ClientKey]) -> Result<Vec<(ClientKey, Fix)>> {
+    let query = "
+        WITH queued AS MATERIALIZED (
+            SELECT * FROM area_reviews WHERE position IS NOT NULL AND client = ANY($1) ORDER BY id FOR UPDATE
+        ), emptied AS (
+            UPDATE area_reviews SET position = NULL WHERE id = ANY(ARRAY(SELECT id FROM queued))
+        )
+        SELECT client, position, due_at FROM queued ORDER BY id";
+    let queued: Vec<Queued> = tx.all(sql!(query, clients)).await?;
+    Ok(queued
+        .into_iter()
+        .map(|(client, Json(position), arrived)| (client, Fix::new(position, arrived)))
+        .collect())
+}
+
+/// The latest position of any of a user's clients.
+pub async fn last_position(tx: &mut Tx, service: Service, user: &UserId) -> Result<Option<Position>> {
+    let query = "SELECT client FROM bindings WHERE service = $1 AND user_id = $2";
+    let clients = tx.column(sql!(query, service, user)).await?;
+    let fixes = latest(tx, &clients).await?.into_values();
+    Ok(fixes.max_by_key(|fix| fix.measured_at).map(|fix| fix.position))
 }
 
 /// Moves the users' active alerts, which extends their tracks. An alert follows the client that raised

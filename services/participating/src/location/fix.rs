@@ -42,8 +42,6 @@ impl Fix {
                 let clock_was_set_back = now > zero && by_stamps < -REORDERING;
                 forward(if clock_was_set_back { gap } else { by_stamps }, zero)
             }
-            // The client's clock has been put right.
-            (Some(before), Some(_)) if before > REORDERING => Some(gap.max(zero)),
             (_, Some(now)) if now.is_zero() => forward(gap, RESOLUTION),
             _ => forward(gap, zero),
         }
@@ -78,6 +76,7 @@ mod tests {
             assert_eq!(gap((Some(wrong), 0.0), (None, 2.0)), Some(2.0));
         }
         assert_eq!(gap((Some(1e8), 0.0), (Some(4.0), 2.0)), Some(2.0));
+        assert_eq!(gap((Some(120.0), 0.0), (Some(-600.0), 1.0)), None);
     }
 
     #[test]

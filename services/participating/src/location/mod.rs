@@ -19,6 +19,7 @@ use mcalert_bodies::{Info, Location};
 use mcalert_leg::{Call, Failure, Reply, wire};
 use tokio::{runtime::Handle, task::JoinSet};
 
+pub use self::emergency::last_position;
 pub(crate) use self::{
     batch::{Bound, Tracked},
     emergency::for_alert,
@@ -43,8 +44,12 @@ impl ParticipatingFunction {
     pub(crate) async fn location(&self, call: &Call<'_>, info: &Info) -> Result<Reply, Failure> {
         match call.location()?.unwrap_or_default() {
             Location { report: Some(report), .. } => self.report(call, info, report).await,
-            Location { request: Some(request), .. } => self.request_location(call, info, request).await,
-            Location { configuration: Some(wanted), .. } => self.configure_others(call, info, wanted).await,
+            Location { request: Some(request), .. } => {
+                Box::pin(self.request_location(call, info, request)).await
+            }
+            Location { configuration: Some(wanted), .. } => {
+                Box::pin(self.configure_others(call, info, wanted)).await
+            }
             _ => Err(wire::other_message(call)),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::{
     cmp::Reverse,
+    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -17,14 +18,17 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 
 use super::{
     batch::{Bound, Input},
+    emergency,
     fix::Fix,
 };
 use crate::{ParticipatingFunction, binding};
 
 const QUEUE: usize = 6000;
 const BATCH: usize = 1000;
-/// The least time between the starts of two batches, so that a steady stream shares commits.
-const SPACING: Duration = Duration::from_millis(5);
+/// The least time between the starts of two batches grows with the size of the first. A batch's statements
+/// cost as much as a hundred reports, so a heavy stream must share them; a lone report need not wait.
+const SPACING: RangeInclusive<Duration> = Duration::from_millis(5)..=Duration::from_millis(25);
+const SPACING_PER_REPORT: Duration = Duration::from_micros(500);
 
 pub(crate) struct Reports {
     queue: mpsc::Sender<Waiting>,
@@ -123,7 +127,8 @@ impl ParticipatingFunction {
                 late.verdict.send(self.refusal(&Error::Busy)).ok();
             }
         }
-        *not_before = Instant::now() + SPACING;
+        *not_before = Instant::now()
+            + (SPACING_PER_REPORT * batch.len() as u32).clamp(*SPACING.start(), *SPACING.end());
         batch
     }
 
@@ -170,6 +175,14 @@ impl ParticipatingFunction {
         let senders = senders(&mut work, batch).await?;
         let known = senders.iter().map(Option::is_some).collect();
         let (mut inputs, mut answers) = (Vec::with_capacity(batch.len()), Vec::new());
+        let alerting = || senders.iter().flatten().filter(|(_, alerting)| *alerting).map(|(bound, _)| bound);
+        let keys = Vec::from_iter(alerting().map(|bound| bound.client));
+        if !keys.is_empty() {
+            for (client, fix) in emergency::take_queued(&mut work, &keys).await? {
+                let bound = alerting().find(|bound| bound.client == client).cloned();
+                inputs.extend(bound.map(|bound| Input { bound, fix: Some(fix), moves_alerts: false }));
+            }
+        }
         for (report, sender) in batch.iter().zip(senders) {
             let Some((bound, moves_alerts)) = sender else { continue };
             if let Some(id) = &report.report_id {
@@ -186,7 +199,7 @@ impl ParticipatingFunction {
 }
 
 /// The binding of each report's sender, chosen as [`binding::choose`] does, and whether its user has an
-/// active alert.
+/// active alert or the position of one is queued.
 async fn senders(tx: &mut Tx, batch: &[Waiting]) -> Result<Vec<Option<(Bound, bool)>>> {
     let (mut reports, mut services, mut identities) = (Vec::new(), Vec::new(), Vec::new());
     for (index, report) in batch.iter().enumerate() {
@@ -201,6 +214,7 @@ async fn senders(tx: &mut Tx, batch: &[Waiting]) -> Result<Vec<Option<(Bound, bo
         SELECT s.report, b.client, b.user_id, b.client_id, b.authorised_at, b.started_at,
                (SELECT true FROM alerts a
                 WHERE a.user_id = b.user_id AND a.service = b.service AND a.cancelled_at IS NULL LIMIT 1)
+               OR b.client IN (SELECT client FROM area_reviews WHERE position IS NOT NULL)
         FROM unnest($1::integer[], $2::text[], $3::text[]) AS s (report, service, identity),
         LATERAL (SELECT client FROM binding_identities WHERE identity = s.identity OFFSET 0) i,
         LATERAL (SELECT * FROM bindings WHERE client = i.client OFFSET 0) b

@@ -11,7 +11,7 @@ use mcalert_leg::{Answer, Call, Failure, Reply, Warning};
 use mcalert_model::{AliasId, Position, Service, UserId};
 use mcalert_store::{ClientKey, Lane, Result, sql};
 
-use super::{fix::Fix, positions, targets};
+use super::{emergency, fix::Fix, targets};
 use crate::ParticipatingFunction;
 
 const MAX_ID_BYTES: usize = 256;
@@ -53,7 +53,7 @@ impl ParticipatingFunction {
             return Err(Answer::explained(400, reason).into());
         }
         let keys: Vec<_> = targets.iter().map(|target| target.client).filter(|_| !request.refresh).collect();
-        let mut stored = positions::read(&mut work, &keys).await?;
+        let mut stored = emergency::latest(&mut work, &keys).await?;
         let (index, now) = self.areas.current(&mut work).await?;
         let (area, inside) = request.filter.map(|LocationFilter { area, inside }| (area, inside)).unzip();
         if let Some(area) = area.as_ref().filter(|area| index.get(service, area).is_none()) {

@@ -21,9 +21,20 @@ impl ParticipatingFunction {
     /// Returns whether more may be waiting.
     pub(super) async fn review(&self) -> Result<bool> {
         let (swept, due) = self.sweep_areas().await?;
-        if !swept && !due {
-            return Ok(false);
+        if swept {
+            // A changed area may concern thousands. One batch is evaluated while another is in the database.
+            let drain = || async {
+                while self.review_batch().await? {}
+                Ok::<_, mcalert_store::Error>(())
+            };
+            let (first, second) = tokio::join!(drain(), drain());
+            return first.and(second).map(|()| true);
         }
+        if due { self.review_batch().await } else { Ok(false) }
+    }
+
+    /// Returns whether the batch was full.
+    async fn review_batch(&self) -> Result<bool> {
         let mut work = self.context.delivery.begin(Lane::Background, Instant::now()).await?;
         areas::exclude_sweep(&mut work).await?;
         let query = "
@@ -35,7 +46,7 @@ impl ParticipatingFunction {
             SELECT client, position, due_at FROM taken ORDER BY position IS NULL, id";
         let taken: Vec<(ClientKey, Option<Json<Position>>, DateTime<Utc>)> =
             work.all(sql!(query, BATCH as i64)).await?;
-        let more = swept || taken.len() == BATCH;
+        let more = taken.len() == BATCH;
         let mut keys: Vec<_> = taken.iter().map(|entry| entry.0).collect();
         keys.sort_unstable();
         keys.dedup();
