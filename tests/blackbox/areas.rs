@@ -8,6 +8,8 @@ use mcalert_model::{GroupId, Position, Velocity};
 use mcalert_tests::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
+both!(mcptt_can_write_the_group_unwrapped);
+
 arrangements!(
     clients_act_on_notices,
     an_area_can_depend_on_the_users_emergency,
@@ -282,9 +284,8 @@ async fn an_area_can_depend_on_the_users_emergency(setup: Setup) {
     }
 }
 
-#[tokio::test]
-async fn mcptt_can_write_the_group_unwrapped() {
-    let setup = Setup::new().set("sip.plain_associated_group_id", true);
+async fn mcptt_can_write_the_group_unwrapped(setup: Setup) {
+    let setup = setup.set("sip.plain_associated_group_id", true);
     let world = with_areas(setup, [area("hazard", json!({}))]).start().await;
     let ue = world.join(Service::Mcptt, "trainee", &[]).await;
     ue.report(north(0.0)).await.accepted();

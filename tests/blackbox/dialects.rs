@@ -5,7 +5,7 @@ use std::fs;
 use mcalert_sip::{Part, Response};
 use mcalert_tests::*;
 
-transports!(
+arrangements!(
     an_alert_is_understood_in_every_dialect,
     other_implementations_messages_are_replayed,
     rfc_4475_requests_are_read

@@ -2,12 +2,12 @@
 
 use mcalert_tests::*;
 
-transports!(
+arrangements!(
     each_recipients_outcome_is_recorded,
     a_cancel_waits_for_the_raise_in_flight,
     no_answer_comes_before_the_commit,
+    after_kill_9_everything_is_there_and_unsent_notices_go_out,
 );
-arrangements!(after_kill_9_everything_is_there_and_unsent_notices_go_out);
 
 /// `state`, `attempts` and `last_status` of a client's record.
 fn outcome(records: &[Value], ue: &Ue) -> Value {
@@ -70,25 +70,27 @@ async fn a_cancel_waits_for_the_raise_in_flight(setup: Setup) {
 
 async fn no_answer_comes_before_the_commit(setup: Setup) {
     let world = setup.start().await;
-    let [alice, bob] = world.join_all(Service::Mcptt, ["alice", "bob"], &[fire()]).await;
     // A deferred trigger fails the COMMIT itself, after every statement has succeeded.
     let refuse = "
         CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'the disk is full'; END $$;
         CREATE CONSTRAINT TRIGGER refuse AFTER INSERT OR UPDATE ON alerts INITIALLY DEFERRED
             FOR EACH ROW EXECUTE FUNCTION refuse()";
-    let database = &world.databases[0];
-    for (request, kind, alerts) in [
-        (alice.device().raise(&fire(), &at(1.0, 2.0)), Kind::Raise, 0),
-        (alice.device().cancel(&Cancel::own(&fire())), Kind::Cancel, 1),
-    ] {
-        database.execute(refuse).await;
-        assert!(alice.send(request.clone()).await.response().status() >= 500);
-        world.assert_no(kind, &[&bob]).await;
-        assert_eq!(world.active_alerts(Service::Mcptt).await.len(), alerts);
+    let database = world.databases.last().expect("there is a database");
+    for service in Service::ALL {
+        let [alice, bob] = world.join_all(service, ["alice", "bob"], &[fire()]).await;
+        for (request, kind, alerts) in [
+            (alice.device().raise(&fire(), &at(1.0, 2.0)), Kind::Raise, 0),
+            (alice.device().cancel(&Cancel::own(&fire())), Kind::Cancel, 1),
+        ] {
+            database.execute(refuse).await;
+            assert!(alice.send(request.clone()).await.response().status() >= 500);
+            world.assert_no(kind, &[&bob]).await;
+            assert_eq!(world.active_alerts(service).await.len(), alerts);
 
-        database.execute("DROP FUNCTION refuse CASCADE").await;
-        alice.send(request).await.accepted();
-        bob.next(kind).await;
+            database.execute("DROP FUNCTION refuse CASCADE").await;
+            alice.send(request).await.accepted();
+            bob.next(kind).await;
+        }
     }
 }
 

@@ -9,9 +9,10 @@ use mcalert_model::{Coordinate, Position, Reporting, Velocity};
 use mcalert_sip::{Part, Request};
 use mcalert_tests::*;
 
-transports!(
+arrangements!(
     a_report_is_stored_before_its_answer_and_never_replaced_by_an_older_one,
     authorised_users_request_locations,
+    an_alerts_position_is_ordered_with_reports,
 );
 
 /// Columns of a client's row in `client_positions`, or null.
@@ -324,5 +325,33 @@ async fn authorised_users_change_the_configuration_of_others() {
             }
         }
         world.assert_no(Kind::Configuration, &[&alice, &radio, &bob]).await;
+    }
+}
+
+async fn an_alerts_position_is_ordered_with_reports(setup: Setup) {
+    let world = setup.start().await;
+    for service in Service::ALL {
+        let [boss, alice, bob] = world.join_all(service, ["dispatcher", "alice", "bob"], &[fire()]).await;
+        let raise = async |position: Position, told: f64| {
+            alice.send(alice.device().raise(&fire(), &position)).await.accepted();
+            assert_near(&bob.next(Kind::Raise).await, told, 2.0);
+        };
+        alice.report(stamped(1.0, -90)).await.accepted();
+        let cell = Some(format!("262001{:028b}", 1));
+        raise(Position { coordinate: None, serving_cell: cell, ..stamped(0.0, -80) }, 1.0).await;
+
+        let second = stamped(2.0, -60);
+        raise(second.clone(), 2.0).await;
+        boss.send(about(&boss, request("r"), &["alice"])).await.accepted();
+        let answers =
+            |received: &Received| received.location.report.as_ref().is_some_and(|r| r.report_id.is_some());
+        assert_near(&boss.next_where("result", answers).await, 2.0, 2.0);
+        raise(stamped(9.0, -70), 2.0).await;
+
+        // Of two positions with one stamp, the later to arrive counts.
+        raise(second.clone(), 2.0).await;
+        alice.report(Position { time: second.time, ..at(3.0, 2.0) }).await.accepted();
+        world.settle().await;
+        assert_about(&stored(&world, &alice).await["lat"], 3.0, 1e-4);
     }
 }

@@ -5,7 +5,7 @@ use mcalert_sip::{Request, Response};
 use mcalert_tests::*;
 
 arrangements!(entity_tags_refresh_modify_and_remove, a_dispatcher_affiliates_another_user,);
-transports!(a_command_is_relayed_and_its_answer_returned);
+arrangements!(a_command_is_relayed_and_its_answer_returned);
 
 fn matching(request: Request, earlier: &Response) -> Request {
     request.with_header("SIP-If-Match", earlier.header("SIP-ETag").expect("a publication has a tag"))

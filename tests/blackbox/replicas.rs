@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use mcalert_tests::{Transport::*, *};
 use nix::sys::signal::Signal;
 
-transports!(any_replica_takes_any_request, retries_and_order_hold_across_replicas);
+arrangements!(any_replica_takes_any_request, retries_and_order_hold_across_replicas);
 
 /// A short lease, so that take-over is soon. A stall of the test machine then causes duplicates.
 fn pair() -> Setup {
@@ -27,13 +27,14 @@ async fn any_replica_takes_any_request(setup: Setup) {
         "geometry": {"type": "Point", "coordinates": [2.0, 48.0]},
     });
     let world = setup.replicas(3).directory(json!({"areas": [area]})).start().await;
-    let [a, b, c] = &world.servers[..] else { unreachable!() };
+    let [a, b, c] = world.participating() else { unreachable!() };
     for service in Service::ALL {
         let [alice, bob, trainee] = ["alice", "bob", "trainee"].map(|name| world.ue(service, name));
         for ue in [&alice, &bob, &trainee] {
             through(ue, a).authorise(&ue.token).await.accepted();
             through(ue, b).affiliate(&[fire()]).await.accepted();
         }
+        world.affiliations_settle().await;
         let raise = alice.device().raise(&fire(), &at(1.0, 2.0));
         let send = |server: &Server| {
             let asserted =
@@ -50,6 +51,7 @@ async fn any_replica_takes_any_request(setup: Setup) {
         send(a).await.accepted();
         world.assert_no(Kind::Raise, &[&bob]).await;
         assert_eq!(world.active_alerts(service).await, [] as [Value; 0]);
+        assert_eq!(world.databases[0].number("SELECT count(*) FROM remote_alerts").await, 0);
 
         for server in [a, b] {
             through(&trainee, server).report(at(48.0, 2.0)).await.accepted();
@@ -63,7 +65,7 @@ async fn any_replica_takes_any_request(setup: Setup) {
 
 async fn retries_and_order_hold_across_replicas(setup: Setup) {
     let world = setup.replicas(2).start().await;
-    let [a, b] = &world.servers[..] else { unreachable!() };
+    let [a, b] = world.participating() else { unreachable!() };
     let scene = async |service| {
         let [alice, bob, slow, busy] =
             world.join_all(service, ["alice", "bob", "carol", "dave"], &[fire()]).await;
@@ -232,6 +234,30 @@ async fn a_frozen_replica_wakes_without_repeating_a_superseded_raise() {
     a.thaw();
     becomes(async || a.api.get("/readyz").await.status, 200).await;
     through(&bob, a).raise(&police()).await.accepted();
+    world.assert_no(Kind::Raise, &[&bob]).await;
+}
+
+#[tokio::test]
+async fn a_participating_replica_that_wakes_relays_nothing_that_waited_for_it() {
+    let world = pair().arrangement(Arrangement::Split).start().await;
+    let [a, b] = world.participating() else { unreachable!() };
+    let [alice, bob] = world.join_all(Service::Mcptt, ["alice", "bob"], &[fire()]).await;
+    a.freeze();
+    becomes(
+        async || world.databases[0].number("SELECT count(*) FROM replicas WHERE lease_until > now()").await,
+        1,
+    )
+    .await;
+    world.core.route(&alice.psi, vec![a.hop()]);
+    through(&alice, b).raise(&fire()).await.accepted();
+    let for_bob = |leg: &mcalert_sip::Request| info_of(leg).request_uri.as_deref() == Some(bob.user.as_str());
+    becomes(async || world.legs().iter().any(|leg| leg.method() == "MESSAGE" && for_bob(leg)), true).await;
+    alice.cancel(Cancel::own(&fire())).await.accepted();
+    let seen = "SELECT count(*) FROM supersessions WHERE NOT seen";
+    becomes(async || world.databases[1].number(seen).await, 0).await;
+    world.core.route(&alice.psi, vec![b.hop()]);
+    a.thaw();
+    bob.next(Kind::Cancel).await;
     world.assert_no(Kind::Raise, &[&bob]).await;
 }
 

@@ -4,11 +4,18 @@ use mcalert_bodies::{AnswerMode, Kind as Body, PocSettings};
 use mcalert_sip::Part;
 use mcalert_tests::*;
 
+both!(
+    others_are_watched_only_while_the_right_lasts,
+    settings_are_shown_to_their_own_user_only,
+    notifies_keep_their_order_across_replicas_and_outlive_one,
+    a_subscriber_cannot_make_the_server_hold_ever_more
+);
+
 arrangements!(
     each_change_is_notified_and_each_publish_echoed,
     the_directory_takes_effect_on_live_affiliations
 );
-transports!(a_dialog_is_refreshed_fetched_and_ended);
+arrangements!(a_dialog_is_refreshed_fetched_and_ended);
 
 const SUBSCRIPTIONS: &str = "SELECT count(*) FROM subscriptions";
 
@@ -140,9 +147,8 @@ async fn a_dialog_is_refreshed_fetched_and_ended(setup: Setup) {
     becomes(async || world.databases[0].number(SUBSCRIPTIONS).await, 0).await;
 }
 
-#[tokio::test]
-async fn others_are_watched_only_while_the_right_lasts() {
-    let world = Setup::new().start().await;
+async fn others_are_watched_only_while_the_right_lasts(setup: Setup) {
+    let world = setup.start().await;
     let mut watches = Vec::new();
     for service in Service::ALL {
         let [alice, dispatcher] = world.join_all(service, ["alice", "dispatcher"], &[]).await;
@@ -165,9 +171,8 @@ async fn others_are_watched_only_while_the_right_lasts() {
     }
 }
 
-#[tokio::test]
-async fn settings_are_shown_to_their_own_user_only() {
-    let world = Setup::new().start().await;
+async fn settings_are_shown_to_their_own_user_only(setup: Setup) {
+    let world = setup.start().await;
     for service in Service::ALL {
         let [alice, dispatcher] = world.join_all(service, ["alice", "dispatcher"], &[]).await;
         dispatcher
@@ -196,9 +201,8 @@ async fn settings_are_shown_to_their_own_user_only() {
     }
 }
 
-#[tokio::test]
-async fn notifies_keep_their_order_across_replicas_and_outlive_one() {
-    let world = Setup::new().replicas(2).start().await;
+async fn notifies_keep_their_order_across_replicas_and_outlive_one(setup: Setup) {
+    let world = setup.replicas(2).start().await;
     let mut watched = Vec::new();
     for service in Service::ALL {
         let alice = world.join(service, "alice", &[]).await;
@@ -210,6 +214,7 @@ async fn notifies_keep_their_order_across_replicas_and_outlive_one() {
             publishes.push(alice.affiliation(&[[fire(), police()][round % 2].clone()]));
             alice.send(publishes[round].clone()).await.accepted();
         }
+        world.affiliations_settle().await;
         watch.echo(&publishes[0]).await;
         assert!(alice.unread(Kind::Notify).is_empty(), "a NOTIFY passed one that was not answered");
         release.send(200).expect("the NOTIFY is held");
@@ -227,9 +232,8 @@ async fn notifies_keep_their_order_across_replicas_and_outlive_one() {
     }
 }
 
-#[tokio::test]
-async fn a_subscriber_cannot_make_the_server_hold_ever_more() {
-    let world = Setup::new().start().await;
+async fn a_subscriber_cannot_make_the_server_hold_ever_more(setup: Setup) {
+    let world = setup.start().await;
     let database = &world.databases[0];
     for service in Service::ALL {
         let alice = world.join(service, "alice", &[]).await;

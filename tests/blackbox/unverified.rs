@@ -3,6 +3,7 @@
 use mcalert_tests::*;
 
 arrangements!(they_go_marked_to_the_configured_group_and_are_limited);
+both!(a_sender_that_gives_our_address_starts_no_loop);
 
 async fn they_go_marked_to_the_configured_group_and_are_limited(setup: Setup) {
     let setup =
@@ -42,4 +43,15 @@ async fn they_go_marked_to_the_configured_group_and_are_limited(setup: Setup) {
         assert_eq!(world.active_alerts(service).await.len(), 1);
         world.assert_no(Kind::Raise, &[&desk, &stranger]).await;
     }
+}
+
+async fn a_sender_that_gives_our_address_starts_no_loop(setup: Setup) {
+    let world = setup.set("alerts.unverified_group", police().as_str()).start().await;
+    let desk = world.join(Service::Mcptt, "dispatcher", &[police()]).await;
+    let device = Device { identity: desk.psi.clone(), ..world.device(Service::Mcptt, "stranger") };
+    world.core.send(device.raise(&fire(), &at(1.0, 2.0))).await.accepted();
+    desk.next(Kind::Raise).await;
+    world.settle().await;
+    let receipts = "SELECT count(*) FROM notices WHERE kind = 'raise_receipt'";
+    assert_eq!(world.databases[0].number(receipts).await, 1);
 }

@@ -69,6 +69,17 @@ macro_rules! arrangements {
     )+};
 }
 
+/// Like [`arrangements!`], for what does not depend on the transport.
+#[macro_export]
+macro_rules! both {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            $crate::case!($name, combined, Combined, Tcp);
+            $crate::case!($name, split, Split, Tcp);
+        }
+    )+};
+}
+
 /// Like [`arrangements!`], for what only a server with both roles shows.
 #[macro_export]
 macro_rules! transports {

@@ -188,3 +188,18 @@ async fn reports_that_race_the_raise_and_the_cancel_end_in_the_true_state() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_repeat_from_a_tunnel_keeps_the_place_and_releases_nobody() {
+    let world = Setup::new().directory(cast()).start().await;
+    let alice = placed(&world, Service::Mcptt, "alice", east(0.0)).await;
+    let bob = placed(&world, Service::Mcptt, "bob", east(100.0)).await;
+    let group = raise(&alice, "radius(500)").await;
+    bob.next(Kind::Raise).await;
+    let tunnel = Position { serving_cell: Some(format!("262001{:028b}", 1)), ..Position::default() };
+    alice.report(tunnel).await.accepted();
+    assert_eq!(raise(&alice, "radius(500)").await, group);
+    assert_near(&bob.next(Kind::Raise).await, PLACE.lat, PLACE.lon);
+    reviewed(&world).await;
+    world.assert_no(Kind::Cancel, &[&bob]).await;
+}

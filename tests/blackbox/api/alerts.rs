@@ -196,3 +196,32 @@ async fn bindings_affiliations_positions_and_area_states_are_filtered_and_paged(
     becomes(async || users("area-states?inside=true&kind=emergency_alert").await, "alice".to_owned()).await;
     becomes(async || column(&api.items("/v1/area-states").await, "acknowledged"), json!([true])).await;
 }
+
+#[tokio::test]
+async fn a_gateway_cannot_cancel_an_alert_that_its_user_has_confirmed() {
+    let world = Setup::new().start().await;
+    let (api, alice) = (world.api(), world.join(Service::Mcptt, "alice", &[fire()]).await);
+    let relayed = json!({"service": "mcptt", "group": fire(), "user": alice.user, "relayed_by": "truck-1"});
+    for (confirmed, gateway, state) in
+        [(false, "truck-2", "active"), (false, "truck-1", "cancelled"), (true, "truck-1", "active")]
+    {
+        let alert = api.post("/v1/alerts", relayed.clone()).await.ok().json();
+        if confirmed {
+            alice.raise(&fire()).await.accepted();
+        }
+        let path = format!("/v1/alerts/{}/cancel", text(&alert["id"]));
+        assert_eq!(api.post(&path, json!({"relayed_by": gateway})).await.ok().json()["state"], state);
+    }
+}
+
+#[tokio::test]
+async fn a_raise_takes_the_last_position_and_needs_a_group_that_is_controlled_here() {
+    let remote = group_entry("police", &["alice"], json!({"controlling_psi": "sip:cf@other.example.org"}));
+    let world = Setup::new().directory(json!({"groups": [remote]})).start().await;
+    let [alice, bob] = world.join_all(Service::Mcptt, ["alice", "bob"], &[fire()]).await;
+    alice.report(at(-33.5, 151.5)).await.accepted();
+    let on = |group| json!({"service": "mcptt", "group": group, "user": alice.user});
+    assert_problem(world.api().post("/v1/alerts", on(police())).await, 422, "sip:cf@other.example.org");
+    world.api().post("/v1/alerts", on(fire())).await.ok();
+    assert_near(&bob.next(Kind::Raise).await, -33.5, 151.5);
+}

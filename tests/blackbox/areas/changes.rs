@@ -2,9 +2,17 @@
 
 use super::*;
 
-#[tokio::test]
-async fn saving_or_deleting_an_area_reaches_the_clients_in_it_once() {
-    let world = Setup::new().replicas(2).start().await;
+both!(
+    an_area_may_differ_between_services,
+    saving_or_deleting_an_area_reaches_the_clients_in_it_once,
+    an_area_that_is_saved_while_clients_report_misses_nobody,
+    a_validity_period_starts_and_ends_by_itself_even_across_a_crash,
+    a_change_of_membership_or_alias_counts_at_once,
+    the_position_in_an_alert_counts_as_a_report
+);
+
+async fn saving_or_deleting_an_area_reaches_the_clients_in_it_once(setup: Setup) {
+    let world = setup.replicas(2).start().await;
     let ues = trainees(&world).await;
     let stale = [world.join(Service::Mcptt, "trainee/stale", &[]).await];
     let away = [world.join(Service::Mcptt, "trainee/away", &[]).await];
@@ -23,14 +31,13 @@ async fn saving_or_deleting_an_area_reaches_the_clients_in_it_once() {
     }
     // An exit needs no position at all, which retention may have deleted.
     world.databases[0].execute("DELETE FROM positions").await;
-    world.api().delete("/v1/areas/hazard").await.ok();
+    world.participating_api().delete("/v1/areas/hazard").await.ok();
     assert_told(&world, &ues, &[(false, Some(police()))]).await;
     assert_told(&world, &[stale, away].concat(), &[]).await;
 }
 
-#[tokio::test]
-async fn an_area_that_is_saved_while_clients_report_misses_nobody() {
-    let world = Setup::new().replicas(2).start().await;
+async fn an_area_that_is_saved_while_clients_report_misses_nobody(setup: Setup) {
+    let world = setup.replicas(2).start().await;
     let ues = trainees(&world).await;
     ues[0].use_replica(Some(world.servers[1].hop()));
     for round in 0..5 {
@@ -45,9 +52,8 @@ async fn an_area_that_is_saved_while_clients_report_misses_nobody() {
     }
 }
 
-#[tokio::test]
-async fn a_validity_period_starts_and_ends_by_itself_even_across_a_crash() {
-    let world = Setup::new().start().await;
+async fn a_validity_period_starts_and_ends_by_itself_even_across_a_crash(setup: Setup) {
+    let world = setup.start().await;
     let ues = trainees(&world).await;
     all_report(&ues, north(0.0)).await;
     let soon = || Utc::now() + TimeDelta::seconds(2);
@@ -67,11 +73,10 @@ async fn a_validity_period_starts_and_ends_by_itself_even_across_a_crash() {
     }
 }
 
-#[tokio::test]
-async fn a_change_of_membership_or_alias_counts_at_once() {
+async fn a_change_of_membership_or_alias_counts_at_once(setup: Setup) {
     let drivers = area("drivers", json!({"group": null, "criteria": {"aliases": ["sip:driver-*"]}}));
     let aliases = ["driver-7", "guard-7"].map(|name| json!({"id": user(name), "users": [user("trainee")]}));
-    let setup = Setup::new().directory(json!({"aliases": aliases}));
+    let setup = setup.directory(json!({"aliases": aliases}));
     let world = with_areas(setup, [area("hazard", json!({})), drivers]).start().await;
     let ues = trainees(&world).await;
     all_report(&ues, north(0.0)).await;
@@ -88,9 +93,8 @@ async fn a_change_of_membership_or_alias_counts_at_once() {
     }
 }
 
-#[tokio::test]
-async fn the_position_in_an_alert_counts_as_a_report() {
-    let world = with_areas(Setup::new(), [area("hazard", json!({}))]).start().await;
+async fn the_position_in_an_alert_counts_as_a_report(setup: Setup) {
+    let world = with_areas(setup, [area("hazard", json!({}))]).start().await;
     for service in Service::ALL {
         let alice = world.join(service, "alice", &[]).await;
         alice.set_position(north(0.0));
@@ -123,4 +127,16 @@ async fn the_clients_in_a_box_or_an_area_are_found_by_index() {
             sqlx::query_scalar::<_, String>(explain).fetch_all(&database.pool).await.unwrap().join("\n");
         assert!(plan.contains(index) && !plan.contains("Seq Scan"), "{plan}");
     }
+}
+
+async fn an_area_may_differ_between_services(setup: Setup) {
+    let world = with_areas(setup, [area("hazard", json!({}))]).start().await;
+    let ues = trainees(&world).await;
+    all_report(&ues, north(400.0)).await;
+    assert_told(&world, &ues, &[entry()]).await;
+    world.load(json!({"areas": [area("hazard", json!({"services": ["mcptt"], "radius_m": 100}))]})).await;
+    assert_told(&world, &ues[..1], &[exit()]).await;
+    assert_told(&world, &ues[1..], &[]).await;
+    world.participating_api().delete("/v1/areas/hazard").await.ok();
+    assert_told(&world, &ues[1..], &[exit()]).await;
 }

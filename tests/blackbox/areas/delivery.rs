@@ -2,6 +2,13 @@
 
 use super::*;
 
+both!(
+    a_notice_is_retried_until_its_200_and_only_then_recorded,
+    an_exit_at_another_replica_waits_for_the_entry_in_flight_and_ends_its_retries,
+    a_server_restart_repeats_only_what_was_not_acknowledged,
+    a_client_that_starts_afresh_is_told_where_it_is
+);
+
 /// What operators see of a client: whether it is inside, and whether it has acknowledged that.
 async fn recorded(world: &World, ue: &Ue) -> Vec<(bool, bool)> {
     let query = "SELECT inside, acknowledged FROM client_area_states WHERE service = $1 AND client_id = $2";
@@ -15,9 +22,8 @@ async fn hazard(setup: Setup) -> (World, Vec<Ue>) {
     (world, ues)
 }
 
-#[tokio::test]
-async fn a_notice_is_retried_until_its_200_and_only_then_recorded() {
-    let (world, ues) = hazard(Setup::new()).await;
+async fn a_notice_is_retried_until_its_200_and_only_then_recorded(setup: Setup) {
+    let (world, ues) = hazard(setup).await;
     let mut releases = Vec::new();
     for (ue, first) in ues.iter().zip([202, 403, 500]) {
         let (release, status) = tokio::sync::oneshot::channel();
@@ -36,9 +42,8 @@ async fn a_notice_is_retried_until_its_200_and_only_then_recorded() {
     assert_told(&world, &ues, &[]).await;
 }
 
-#[tokio::test]
-async fn an_exit_at_another_replica_waits_for_the_entry_in_flight_and_ends_its_retries() {
-    let (world, ues) = hazard(Setup::new().replicas(2)).await;
+async fn an_exit_at_another_replica_waits_for_the_entry_in_flight_and_ends_its_retries(setup: Setup) {
+    let (world, ues) = hazard(setup.replicas(2)).await;
     for ue in &ues {
         let release = ue.hold(Kind::AlertArea);
         ue.report(north(0.0)).await.accepted();
@@ -55,9 +60,8 @@ async fn an_exit_at_another_replica_waits_for_the_entry_in_flight_and_ends_its_r
     }
 }
 
-#[tokio::test]
-async fn a_server_restart_repeats_only_what_was_not_acknowledged() {
-    let (world, ues) = hazard(Setup::new().set("delivery.lease", "3s")).await;
+async fn a_server_restart_repeats_only_what_was_not_acknowledged(setup: Setup) {
+    let (world, ues) = hazard(setup.set("delivery.lease", "3s")).await;
     all_report(&ues, north(0.0)).await;
     assert_told(&world, &ues, &[entry()]).await;
     let late = [world.join(Service::Mcptt, "trainee/late", &[]).await];
@@ -73,9 +77,8 @@ async fn a_server_restart_repeats_only_what_was_not_acknowledged() {
     assert_told(&world, &ues, &[exit()]).await;
 }
 
-#[tokio::test]
-async fn a_client_that_starts_afresh_is_told_where_it_is() {
-    let (world, ues) = hazard(Setup::new()).await;
+async fn a_client_that_starts_afresh_is_told_where_it_is(setup: Setup) {
+    let (world, ues) = hazard(setup).await;
     let restart = async |log_off: bool| {
         for ue in &ues {
             if log_off {
