@@ -1,5 +1,12 @@
 -- Who can be reached, and in which groups.
 
+-- Takes named locks in order, as the server does, and returns the names.
+CREATE FUNCTION take_locks(names text[]) RETURNS text[] LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_advisory_xact_lock(hashtextextended(name, 0)) FROM unnest(names) name;
+    RETURN names;
+END $$;
+
 -- An address for notices. A row never changes and outlives its binding, so replicas cache it and
 -- delivery records refer to it by number.
 CREATE TABLE clients (

@@ -109,8 +109,10 @@ CREATE TABLE location_requests (
 CREATE INDEX location_requests_by_expiry ON location_requests (expires_at);
 
 -- The areas that a client is in; no row for none. It is void if the client has started since `started_at`.
+-- This table and the next have no foreign key, whose check would slow a new area over thousands. A review
+-- deletes their rows after the binding ends.
 CREATE TABLE area_visits (
-    client     bigint PRIMARY KEY REFERENCES clients ON DELETE CASCADE,
+    client     bigint PRIMARY KEY,
     started_at timestamptz NOT NULL,
     state      jsonb NOT NULL,
     areas      text[] COLLATE "C" NOT NULL
@@ -119,7 +121,7 @@ CREATE INDEX area_visits_by_area ON area_visits USING gin (areas) WITH (fastupda
 
 -- The last notice that a client was owed for each kind of area and group ('' for none).
 CREATE TABLE area_notices (
-    client   bigint NOT NULL REFERENCES clients ON DELETE CASCADE,
+    client   bigint NOT NULL,
     kind     text COLLATE "C" NOT NULL,
     group_id text COLLATE "C" NOT NULL,
     inside   boolean NOT NULL,

@@ -11,9 +11,12 @@ arrangements!(
 
 /// `state`, `attempts` and `last_status` of a client's record.
 fn outcome(records: &[Value], ue: &Ue) -> Value {
-    let record =
-        records.iter().find(|record| record["identity"] == ue.identity).expect("each recipient has a record");
-    assert_eq!(record["user"], ue.user.as_str());
+    let record = records
+        .iter()
+        .find(|record| record["user"] == ue.user.as_str())
+        .expect("each recipient has a record");
+    // A separate controlling function knows a client by its participating function.
+    assert!(record["identity"] == ue.identity || record["identity"] == ue.psi, "{record}");
     json!([record["state"], record["attempts"], record["last_status"]])
 }
 

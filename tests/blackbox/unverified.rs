@@ -53,5 +53,9 @@ async fn a_sender_that_gives_our_address_starts_no_loop(setup: Setup) {
     desk.next(Kind::Raise).await;
     world.settle().await;
     let receipts = "SELECT count(*) FROM notices WHERE kind = 'raise_receipt'";
-    assert_eq!(world.databases[0].number(receipts).await, 1);
+    let mut owed = 0;
+    for database in &world.databases {
+        owed += database.number(receipts).await;
+    }
+    assert_eq!(owed, 1);
 }

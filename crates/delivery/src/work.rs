@@ -7,7 +7,7 @@ use std::{
     time::Instant,
 };
 
-use mcalert_store::{ClientKey, Json, Result, Tx, sql};
+use mcalert_store::{ClientKey, Json, Result, Statement, Tx, sql};
 use rustc_hash::FxHashSet;
 use tracing::{Instrument, Span};
 use uuid::Uuid;
@@ -17,12 +17,49 @@ use crate::{
     engine::{Earlier, Owed},
 };
 
+/// The open notices `o` that may share a recipient with the new one `n`. Postgres compares arrays pair by pair,
+/// so large sets are intersected here instead.
+macro_rules! earlier {
+    () => {
+        " FROM open_notices o WHERE o.topic = n.topic
+          AND CASE WHEN cardinality(n.recipients) > 8 THEN true ELSE o.pending && n.recipients END "
+    };
+}
+
+/// Stores the notices in `$source` with the trace $1 and the owner $2, and gives [`Opened`] rows in their order.
+/// It does not see its own rows, so no two may have both a topic and a recipient in common.
+macro_rules! store_notices {
+    ($source:literal) => {
+        concat!(
+            "WITH n AS MATERIALIZED (
+                SELECT nextval('notices_id_seq') AS id, service, kind, topic, alert, letter, urgent, audience,
+                       recipients::bigint[]
+                FROM ", $source, " AS n (service, kind, topic, alert, letter, recipients, urgent, audience)
+                WHERE kind IS NOT NULL
+            ), new AS (
+                INSERT INTO notices (id, service, kind, topic, alert, letter, recipients, audience, trace)
+                OVERRIDING SYSTEM VALUE SELECT id, service, kind, topic, alert, letter, recipients, audience, $1 FROM n
+            ), opened AS (
+                INSERT INTO open_notices (notice, topic, owner, urgent, pending, after)
+                SELECT id, topic, $2, urgent, recipients, ARRAY(SELECT notice", earlier!(), "AND NOT (o.urgent AND n.urgent))
+                FROM n
+            )
+            SELECT id, o.* FROM n LEFT JOIN LATERAL (
+                SELECT notice, urgent, pending, since < now() - interval '1s'", earlier!(), "OFFSET 0
+            ) o ON true
+            ORDER BY id"
+        )
+    };
+}
+
 /// Dereferences to its transaction.
 pub struct Work {
     tx: Tx,
     owed: Committed,
     /// What the first notice about an alert names, so that its trace can be found.
     alert: Option<Uuid>,
+    /// Waits to share a statement with the next.
+    held: Option<Notice>,
 }
 
 /// Notices that are stored. Dropping this sends them, so answer the request first.
@@ -46,57 +83,64 @@ enum Progress {
 impl Work {
     pub(crate) fn new(tx: Tx, delivery: Delivery, owner: i64) -> Self {
         let owed = Committed { delivery, owner, notices: Vec::new(), progress: Progress::Open };
-        Self { tx, owed, alert: None }
+        Self { tx, owed, alert: None, held: None }
     }
 
     /// Stores a notice, to be sent after the commit. Its cost does not depend on statements per recipient.
     pub async fn owe(&mut self, notice: Notice) -> Result<()> {
-        let Notice { service, kind, topic, alert, letter, mut recipients } = notice;
-        self.alert = self.alert.or(alert);
-        recipients.sort_unstable();
-        recipients.dedup();
-        if recipients.is_empty() {
-            return Ok(());
+        self.alert = self.alert.or(notice.alert);
+        let Some(notice) = tidied(notice) else { return Ok(()) };
+        let is_apart = |held: &mut Notice| {
+            held.topic != notice.topic
+                || notice.recipients.iter().all(|key| held.recipients.binary_search(key).is_err())
+        };
+        match self.held.take_if(is_apart) {
+            Some(held) => self.owe_few(vec![held, notice]).await,
+            None => {
+                self.owe_held().await?;
+                self.owe_few(vec![notice]).await
+            }
         }
-        let policy = kind.policy();
+    }
+
+    /// Like [`Self::owe`], but in one statement with the next notice, such as its receipt, or else at the commit.
+    pub async fn owe_with_next(&mut self, notice: Notice) -> Result<()> {
+        self.alert = self.alert.or(notice.alert);
+        self.owe_held().await?;
+        self.held = tidied(notice);
+        Ok(())
+    }
+
+    async fn owe_held(&mut self) -> Result<()> {
+        let Some(held) = self.held.take() else { return Ok(()) };
+        self.owe_few(vec![held]).await
+    }
+
+    /// One or two notices, whose recipients go as arrays and not as text.
+    async fn owe_few(&mut self, notices: Vec<Notice>) -> Result<()> {
+        let query = store_notices!(
+            "(VALUES ($3, $4, $5, $6, $7, $8, $9, $10), ($11, $12, $13, $14, $15, $16, $17, $18))"
+        );
         let trace = mcalert_telemetry::current_traceparent();
-        let audience = BuildHasherDefault::<DefaultHasher>::default().hash_one(&recipients).cast_signed();
-        // Postgres compares arrays pair by pair, so large sets are intersected here instead.
-        let query = "
-            WITH earlier AS (
-                SELECT notice, urgent, pending, since < now() - interval '1s' FROM open_notices
-                WHERE topic = $3 AND CASE WHEN cardinality($6) > 8 THEN true ELSE pending && $6 END
-            ), new AS (
-                INSERT INTO notices (service, kind, topic, alert, letter, recipients, trace, audience)
-                VALUES ($1, $2, $3, $4, $5, $6, $7, $10) RETURNING id
-            ), opened AS (
-                INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
-                SELECT id, $3, $8, $9, ARRAY(SELECT notice FROM earlier WHERE NOT (urgent AND $9)), $6 FROM new
-            )
-            SELECT new.id, earlier.* FROM new LEFT JOIN earlier ON true";
-        let owner = self.owed.owner;
-        let rows: Vec<Opened> = self
-            .tx
-            .all(sql!(
-                query,
-                service,
-                kind,
-                topic,
-                alert,
-                Json(&letter),
-                recipients,
-                trace,
-                owner,
-                policy.urgent,
-                audience
-            ))
-            .await?;
-        let notice = Notice { service, kind, topic, alert, letter, recipients };
-        self.keep([(notice, rows)], trace).await.map(drop)
+        let statement = [notices.first(), notices.get(1)].into_iter().fold(
+            sql!(query, trace, self.owed.owner),
+            |statement, notice| {
+                (statement.bind(notice.map(|notice| notice.service)))
+                    .bind(notice.map(|notice| notice.kind.name()))
+                    .bind(notice.map(|notice| &notice.topic))
+                    .bind(notice.and_then(|notice| notice.alert))
+                    .bind(notice.map(|notice| Json(&notice.letter)))
+                    .bind(notice.map(|notice| &notice.recipients))
+                    .bind(notice.map(|notice| notice.kind.policy().urgent))
+                    .bind(notice.map(audience))
+            },
+        );
+        self.store(statement, notices, trace).await.map(drop)
     }
 
     /// Stores many notices in few statements, and returns their IDs. Each must have a recipient.
     pub async fn owe_all(&mut self, notices: Vec<Notice>) -> Result<Vec<i64>> {
+        self.owe_held().await?;
         let (mut ids, mut run, mut topics) = (Vec::new(), Vec::new(), FxHashSet::default());
         for mut notice in notices {
             notice.recipients.sort_unstable();
@@ -117,32 +161,13 @@ impl Work {
 
     async fn owe_run(&mut self, notices: Vec<Notice>) -> Result<Vec<i64>> {
         let trace = mcalert_telemetry::current_traceparent();
-        let query = "
-            WITH n AS MATERIALIZED (
-                SELECT nextval('notices_id_seq') AS id, service, kind, topic, alert, letter, urgent, place,
-                       recipients::bigint[]
-                FROM unnest($1::text[], $2::text[], $3::text[], $4::uuid[], $5::jsonb[], $6::text[], $7::boolean[])
-                    WITH ORDINALITY AS n (service, kind, topic, alert, letter, recipients, urgent, place)
-            ), found AS MATERIALIZED (
-                SELECT n.id, n.place, o.*, NOT (o.urgent AND n.urgent) AS blocks FROM n LEFT JOIN LATERAL (
-                    SELECT notice, urgent, pending, since FROM open_notices
-                    WHERE topic = n.topic
-                      AND CASE WHEN cardinality(n.recipients) > 8 THEN true ELSE pending && n.recipients END
-                    OFFSET 0
-                ) o ON true
-            ), new AS (
-                INSERT INTO notices (id, service, kind, topic, alert, letter, recipients, trace)
-                OVERRIDING SYSTEM VALUE SELECT id, service, kind, topic, alert, letter, recipients, $8 FROM n
-            ), opened AS (
-                INSERT INTO open_notices (notice, topic, owner, urgent, after, pending)
-                SELECT id, topic, $9, urgent, coalesce(after, '{}'), recipients FROM n
-                LEFT JOIN (
-                    SELECT id, array_agg(notice) AS after FROM found WHERE blocks AND notice IS NOT NULL GROUP BY id
-                ) f USING (id)
-            )
-            SELECT id, notice, urgent, pending, since < now() - interval '1s' FROM found ORDER BY place";
+        let query = store_notices!(
+            "unnest($3::text[], $4::text[], $5::text[], $6::uuid[], $7::jsonb[], $8::text[], $9::boolean[], $10::bigint[])"
+        );
         let statement = sql!(
             query,
+            trace,
+            self.owed.owner,
             Vec::from_iter(notices.iter().map(|notice| notice.service)),
             Vec::from_iter(notices.iter().map(|notice| notice.kind.name())),
             Vec::from_iter(notices.iter().map(|notice| notice.topic.as_str())),
@@ -150,23 +175,24 @@ impl Work {
             Vec::from_iter(notices.iter().map(|notice| Json(&notice.letter))),
             Vec::from_iter(notices.iter().map(|notice| array_literal(&notice.recipients))),
             Vec::from_iter(notices.iter().map(|notice| notice.kind.policy().urgent)),
-            trace,
-            self.owed.owner,
+            Vec::from_iter(notices.iter().map(audience)),
         );
-        let rows: Vec<Opened> = self.tx.all(statement).await?;
-        let rows: Vec<_> = rows.chunk_by(|a, b| a.0 == b.0).map(<[_]>::to_vec).collect();
-        self.keep(notices.into_iter().zip(rows), trace).await
+        self.store(statement, notices, trace).await
     }
 
-    /// Supersedes what these stored notices replace, and holds them until the commit.
-    async fn keep(
+    /// Runs a statement that stores these notices, supersedes what they replace, and holds them until the commit.
+    async fn store(
         &mut self,
-        stored: impl IntoIterator<Item = (Notice, Vec<Opened>)>,
+        statement: Statement,
+        notices: Vec<Notice>,
         trace: Option<String>,
     ) -> Result<Vec<i64>> {
+        let rows: Vec<Opened> = self.tx.all(statement).await?;
+        let mut rows = rows.into_iter().peekable();
         let (mut ids, mut replaced, mut sets) = (Vec::new(), Vec::new(), Vec::new());
-        for (Notice { kind, letter, recipients, .. }, mut rows) in stored {
-            let (id, policy) = (rows.first().ok_or(sqlx::Error::RowNotFound)?.0, kind.policy());
+        for Notice { kind, letter, recipients, .. } in notices {
+            let (id, policy) = (rows.peek().ok_or(sqlx::Error::RowNotFound)?.0, kind.policy());
+            let mut rows = Vec::from_iter(std::iter::from_fn(|| rows.next_if(|row| row.0 == id)));
             let mut earlier = Vec::<Earlier>::new();
             // The latest urgent notice has already replaced those before it, for its own recipients.
             let mut latest_urgent = None::<usize>;
@@ -215,8 +241,10 @@ impl Work {
         Ok(ids)
     }
 
-    pub async fn commit(self) -> Result<Committed> {
-        let Self { tx, mut owed, alert } = self;
+    pub async fn commit(mut self) -> Result<Committed> {
+        self.owe_held().await?;
+        self.tx.catch_up().await?;
+        let Self { tx, mut owed, alert, .. } = self;
         // Work that is not traced, such as a batch of reports, must not start a trace here.
         let span = if Span::current().is_none() {
             Span::none()
@@ -268,6 +296,17 @@ impl DerefMut for Work {
     fn deref_mut(&mut self) -> &mut Tx {
         &mut self.tx
     }
+}
+
+/// With its recipients sorted and distinct, if it has any.
+fn tidied(mut notice: Notice) -> Option<Notice> {
+    notice.recipients.sort_unstable();
+    notice.recipients.dedup();
+    (!notice.recipients.is_empty()).then_some(notice)
+}
+
+fn audience(notice: &Notice) -> i64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(&notice.recipients).cast_signed()
 }
 
 /// Postgres has no array of arrays of different lengths, so a batch passes each set as text.

@@ -91,6 +91,7 @@ async fn claim(tx: &mut Tx, call: &Call<'_>, answer: &Answer) -> Result<Option<A
         INSERT INTO requests AS first (key, answer) VALUES ($1, $2)
         ON CONFLICT (key) DO UPDATE SET at = first.at
         RETURNING CASE WHEN xmax <> 0 THEN answer END";
-    let (first,): (Option<Json<Answer>>,) = tx.one(sql!(query, call.key(), Json(&answer))).await?;
+    let statement = tx.with_riders(sql!(query, call.key(), Json(&answer)))?;
+    let (first,): (Option<Json<Answer>>,) = tx.one(statement).await?;
     Ok(first.map(|first| first.0))
 }

@@ -128,12 +128,21 @@ impl Content {
     }
 
     pub(crate) fn push(&mut self, name: &str, value: &str) {
-        self.headers
-            .push(make_header(long_name(&syntax::safe_token(name)), syntax::safe_value(value).into_owned()));
+        self.push_token(&syntax::safe_token(name), value);
+    }
+
+    /// `name` is known to be a token.
+    pub(crate) fn push_token(&mut self, name: &str, value: &str) {
+        self.headers.push(make_header(long_name(name), syntax::safe_value(value).into_owned()));
     }
 
     pub(crate) fn remove(&mut self, name: &str) {
         self.headers.retain(|header| !header.name().eq_ignore_ascii_case(name));
+    }
+
+    pub(crate) fn keep_only(&mut self, wanted: fn(&str) -> bool) {
+        self.headers.retain(|header| wanted(header.name()));
+        self.body = Bytes::new();
     }
 
     pub(crate) fn set_body(&mut self, content_type: &str, body: Bytes) {

@@ -81,11 +81,12 @@ impl Deferred {
 
 impl Core {
     /// Takes in a request of a trusted peer, now or later.
-    pub(crate) fn sort(self: &Arc<Self>, bytes: &[u8], reply: Reply) {
+    pub(crate) fn sort(self: &Arc<Self>, bytes: &[u8], mut reply: Reply) {
         let arrived = Instant::now();
         let Some(siding) = self.siding.get().filter(|siding| (siding.may_wait)(bytes)) else {
             return self.take_request(bytes, reply, arrived);
         };
+        reply.pressing = false;
         let mut queue = siding.queue.lock();
         let oldest = queue.waiting.front().map(|request| request.arrived);
         if queue.bytes >= MAX_BYTES || oldest.is_some_and(|oldest| oldest + MAX_WAIT < arrived) {

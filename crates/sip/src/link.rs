@@ -29,6 +29,8 @@ pub(crate) enum Lane {
 #[derive(Default)]
 struct Queue {
     responses: Vec<u8>,
+    /// Whether any of them answers a request that may not wait.
+    pressing: bool,
     lanes: [VecDeque<Work>; 3],
     turn: usize,
     closed: bool,
@@ -102,11 +104,17 @@ impl Link {
 
     /// Queues a response or keep-alive, unless the connection is gone or its peer has long stopped reading.
     pub(crate) fn push_response(&self, bytes: &[u8]) -> bool {
+        self.push_answer(bytes, true)
+    }
+
+    /// A response that is not `pressing` may be held for a moment, to share a write.
+    pub(crate) fn push_answer(&self, bytes: &[u8], pressing: bool) -> bool {
         let mut queue = self.queue.lock();
         if queue.closed || queue.responses.len() > RESPONSES_LIMIT {
             return false;
         }
-        let first = queue.responses.is_empty();
+        let first = queue.responses.is_empty() || (pressing && !queue.pressing);
+        queue.pressing |= pressing;
         queue.responses.extend_from_slice(bytes);
         drop(queue);
         if first {
@@ -115,8 +123,17 @@ impl Link {
         true
     }
 
+    /// Whether there is something to write, and all of it may wait.
+    pub(crate) fn may_linger(&self) -> bool {
+        let queue = self.queue.lock();
+        !queue.responses.is_empty() && !queue.pressing && queue.lanes.iter().all(VecDeque::is_empty)
+    }
+
     pub(crate) fn take_responses(&self) -> Vec<u8> {
-        let responses = std::mem::take(&mut self.queue.lock().responses);
+        let mut queue = self.queue.lock();
+        queue.pressing = false;
+        let responses = std::mem::take(&mut queue.responses);
+        drop(queue);
         if responses.len() > RESPONSES_PAUSE {
             self.drained.notify_one();
         }

@@ -89,7 +89,7 @@ pub(crate) fn some_headers(
             && wanted(name.trim_ascii())
             && syntax::is_token(name.trim_ascii())
         {
-            content.push(name.trim_ascii(), value);
+            content.push_token(name.trim_ascii(), value);
         }
     }
     (content, Some(bytes))

@@ -32,6 +32,8 @@ enum Socket {
 pub(crate) struct Reply {
     socket: Socket,
     pub(crate) source: SocketAddr,
+    /// Unset for a request that may wait.
+    pub(crate) pressing: bool,
 }
 
 impl Reply {
@@ -43,7 +45,7 @@ impl Reply {
                 Socket::Connection(link.clone())
             }
         };
-        Self { socket, source }
+        Self { socket, source, pressing: true }
     }
 
     pub(crate) fn transport(&self) -> Transport {
@@ -65,7 +67,7 @@ impl Reply {
             Socket::Datagram(datagrams) => datagrams
                 .respond(&bytes, via.filter(|via| !via.rport).as_ref().map_or(self.source, listening)),
             Socket::Connection(link) => {
-                link.push_response(&bytes)
+                link.push_answer(&bytes, self.pressing)
                     || via.filter(|_| link.is_retired() && core.config.trusts(self.source)).is_some_and(
                         |via| {
                             let name = via.host.to_string().trim_matches(['[', ']']).into();

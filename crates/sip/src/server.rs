@@ -111,6 +111,11 @@ impl Incoming {
         self.arrived
     }
 
+    /// Drops the body, and the headers that the response to a MESSAGE does not need.
+    pub fn lighten(&mut self) {
+        self.request.content.keep_only(reply::is_copied);
+    }
+
     /// Sends the final response, without blocking. Via, From, To, Call-ID and CSeq come from the request.
     pub fn respond(mut self, response: Response) {
         self.finish(response);

@@ -28,6 +28,8 @@ const CHUNK: usize = 64 << 10;
 const TURN: usize = 48;
 /// The pause in our writing after which a keep-alive goes, in T1: 100 s by default (RFC 5626 4.4.1).
 const PING_AFTER: u32 = 200;
+/// How long responses to deferred requests are gathered. They come in runs, and a write costs as much as ten.
+const GATHER: Duration = Duration::from_millis(1);
 /// How long input is discarded before closing. Closing on unread input would reset the last response away.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -159,6 +161,9 @@ impl Connection {
         let via = core.local.via(transport, listener, local.ip());
         let mut buffer = Vec::new();
         loop {
+            if link.may_linger() {
+                timeout(GATHER, link.ready.notified()).await.ok();
+            }
             let responses = link.take_responses();
             if !responses.is_empty() {
                 self.send(writer, &responses, None).await?;

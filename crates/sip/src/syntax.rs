@@ -102,7 +102,7 @@ fn is_token_char(c: char) -> bool {
 }
 
 pub(crate) fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(is_token_char)
+    !text.is_empty() && text.bytes().all(|byte| is_token_char(byte.into()))
 }
 
 /// The text as a method, header name or tag.

@@ -74,6 +74,8 @@ impl Db {
                 format!("idle_in_transaction_session_timeout = {}", idle.as_millis()),
                 format!("enable_seqscan = {scans}"),
                 format!("plan_cache_mode = {plans}"),
+                // A batch's keys are distinct, so remembering each search only costs.
+                format!("enable_memoize = {scans}"),
                 "jit = off".to_owned(),
             ];
             let pool = Pool::new(options.clone(), size, parameters, database.transaction_pooling);

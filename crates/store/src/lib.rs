@@ -11,13 +11,15 @@ mod error;
 mod event;
 mod pool;
 mod precedence;
+mod rider;
 mod tx;
 
 pub use background::repeat;
 pub use client::{Client, ClientKey, Route};
 pub use db::{Db, Lane};
 pub use error::{Error, Result};
-pub use event::record_event;
+pub use event::{event_rider, record_event};
 pub use precedence::Precedence;
+pub use rider::Rider;
 pub use sqlx::types::Json;
 pub use tx::{Lock, Statement, Tx};

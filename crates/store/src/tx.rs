@@ -1,21 +1,23 @@
 //! A transaction with a deadline, which is safe to drop at any point.
 
 use std::{
+    borrow::Cow,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use mcalert_model::{GroupId, Service, UserId};
 use sqlx::{
-    Arguments, Encode, FromRow, Postgres, Type,
+    Arguments, AssertSqlSafe, Encode, FromRow, Postgres, Type,
     error::BoxDynError,
     postgres::{PgArguments, PgRow},
 };
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
-    Error, Lane, Precedence, Result,
+    Error, Lane, Precedence, Result, Rider,
     pool::{Connection, Pool},
+    rider,
 };
 
 const ROLLBACK_TIME: Duration = Duration::from_secs(2);
@@ -30,18 +32,22 @@ macro_rules! sql {
 }
 
 pub struct Statement {
-    sql: &'static str,
+    pub(crate) sql: Cow<'static, str>,
     arguments: Result<PgArguments, BoxDynError>,
 }
 
 impl Statement {
     pub fn new(sql: &'static str) -> Self {
-        Self { sql, arguments: Ok(PgArguments::default()) }
+        Self { sql: sql.into(), arguments: Ok(PgArguments::default()) }
     }
 
     pub fn bind<'a>(mut self, value: impl Encode<'a, Postgres> + Type<Postgres>) -> Self {
         self.arguments = self.arguments.and_then(|mut arguments| arguments.add(value).map(|()| arguments));
         self
+    }
+
+    pub(crate) fn parameters(&self) -> usize {
+        self.arguments.as_ref().map_or(0, Arguments::len)
     }
 }
 
@@ -74,8 +80,9 @@ pub struct Tx {
     deadline: Instant,
     lane: Lane,
     precedence: Arc<Precedence>,
-    /// Taken by [`Self::lock_ahead`].
+    /// The names of locks that need not be taken again.
     locked: Vec<String>,
+    riders: Vec<Rider>,
 }
 
 impl Tx {
@@ -86,7 +93,7 @@ impl Tx {
         lane: Lane,
         precedence: Arc<Precedence>,
     ) -> Self {
-        Self { pool, held: Some(held), deadline, lane, precedence, locked: Vec::new() }
+        Self { pool, held: Some(held), deadline, lane, precedence, locked: Vec::new(), riders: Vec::new() }
     }
 
     pub async fn run(&mut self, statement: Statement) -> Result<()> {
@@ -113,6 +120,30 @@ impl Tx {
         Ok(self.all::<(T,)>(statement).await?.into_iter().map(|(value,)| value).collect())
     }
 
+    /// Puts off a write until [`Self::with_riders`], [`Self::catch_up`] or the commit. Nothing before that sees it.
+    pub fn later(&mut self, rider: Rider) {
+        self.riders.push(rider);
+    }
+
+    /// Adds the writes that were put off to a statement that has no WITH and does not read them.
+    pub fn with_riders(&mut self, statement: Statement) -> Result<Statement> {
+        Ok(rider::board(statement, std::mem::take(&mut self.riders)).map_err(sqlx::Error::Encode)?)
+    }
+
+    /// Does the writes that were put off.
+    pub async fn catch_up(&mut self) -> Result<()> {
+        if self.riders.is_empty() {
+            return Ok(());
+        }
+        let statement = self.with_riders(sql!("SELECT"))?;
+        self.run(statement).await
+    }
+
+    /// Notes the locks that the SQL function `take_locks` has taken. A later [`Self::lock`] of any is free.
+    pub fn holds(&mut self, names: Vec<String>) {
+        self.locked.extend(names);
+    }
+
     /// Waits for the lock, and holds it alone until the transaction ends.
     pub async fn lock(&mut self, lock: Lock<'_>) -> Result<()> {
         let name = lock.name();
@@ -120,15 +151,6 @@ impl Tx {
             return Ok(());
         }
         self.run(sql!("SELECT pg_advisory_xact_lock(hashtextextended($1, 0))", name)).await
-    }
-
-    /// Takes several locks in order and in one round trip. A later [`Self::lock`] of any of them is free.
-    pub async fn lock_ahead(&mut self, locks: &[Lock<'_>]) -> Result<()> {
-        let mut names: Vec<_> = locks.iter().map(Lock::name).collect();
-        let query = "SELECT pg_advisory_xact_lock(hashtextextended(name, 0)) FROM unnest($1::text[]) name";
-        self.run(sql!(query, names)).await?;
-        self.locked.append(&mut names);
-        Ok(())
     }
 
     /// Holds the locks together with others who share them.
@@ -148,6 +170,7 @@ impl Tx {
 
     /// On an error the transaction may or may not have committed.
     pub async fn commit(mut self) -> Result<()> {
+        self.catch_up().await?;
         let held = self.take()?;
         end(&self.pool, held, "COMMIT", self.deadline).await
     }
@@ -173,7 +196,11 @@ impl Tx {
         }
         let (mut connection, permit) = self.take()?;
         let arguments = statement.arguments.map_err(sqlx::Error::Encode)?;
-        let query = sqlx::query_with::<Postgres, _>(statement.sql, arguments);
+        let query = match statement.sql {
+            Cow::Borrowed(sql) => sqlx::query_with::<Postgres, _>(sql, arguments),
+            // Put together from constants.
+            Cow::Owned(sql) => sqlx::query_with(AssertSqlSafe(sql), arguments),
+        };
         let rows = within(&self.pool, self.deadline, query.fetch_all(&mut connection.raw)).await?;
         self.held = Some((connection, permit));
         Ok(rows)

@@ -6,7 +6,7 @@ use mcalert_delivery::{Kind, Work, record};
 use mcalert_leg::{Action, AlertRequest, Answer, Cancel, Failure, Raise, Warning};
 use mcalert_model::{GroupId, Position, Service, UserId};
 use mcalert_settings::Role;
-use mcalert_store::{Client, ClientKey, Json, Result, record_event, sql};
+use mcalert_store::{Client, ClientKey, Json, Result, event_rider, record_event, rider, sql};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -81,6 +81,8 @@ impl ControllingFunction {
         let received = Info { alert_received: Some(true), ..indicators(Some(true), None) };
         work.owe(self.receipt(sender, request, user, Kind::RaiseReceipt, Some(alert.id), received)).await?;
         if joins {
+            // Late entry must see that the alert is this client's.
+            work.catch_up().await?;
             let client_id = sender.client_id.as_ref().or(request.client_id.as_ref()).cloned();
             self.affiliate(work, sender, client_id.as_slice(), std::slice::from_ref(group)).await?;
         }
@@ -134,34 +136,15 @@ impl ControllingFunction {
             "unverified": unverified, "relayed_by": relayed_by, "recipients": recipients.len(),
         });
         let query = "
-            WITH stored AS (
-                INSERT INTO alerts (id, service, group_id, user_id, client, organization, alias, position,
-                                    unverified, relayed_by, idempotency_key)
-                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-                ON CONFLICT (id) DO UPDATE
-                SET client = $5, organization = $6, alias = $7, position = $8, unverified = $9, relayed_by = $10
-            )
-            INSERT INTO events (kind, alert, data) VALUES ($12, $1, $13)";
-        let (position, kind) =
-            (position.as_ref().map(Json), if repeat { "alert.repeated" } else { "alert.raised" });
-        work.run(sql!(
-            query,
-            id,
-            service,
-            group,
-            user,
-            client,
-            organization,
-            alias,
-            position,
-            unverified,
-            relayed_by,
-            key,
-            kind,
-            event
-        ))
-        .await?;
-        work.owe(self.raise_notice(alert, recipients)).await
+            INSERT INTO alerts (id, service, group_id, user_id, client, organization, alias, position,
+                                unverified, relayed_by, idempotency_key)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+            ON CONFLICT (id) DO UPDATE
+            SET client = $5, organization = $6, alias = $7, position = $8, unverified = $9, relayed_by = $10";
+        let stored = rider!(query, id, service, group, user, client, organization, alias);
+        work.later(stored.bind(position.as_ref().map(Json)).bind(unverified).bind(relayed_by).bind(key));
+        work.later(event_rider(if repeat { "alert.repeated" } else { "alert.raised" }, *id, event));
+        work.owe_with_next(self.raise_notice(alert, recipients)).await
     }
 
     async fn cancel(

@@ -26,19 +26,16 @@ impl ParticipatingFunction {
     ) -> Result<Reply, Failure> {
         let service = call.service()?;
         let mut work = self.context.begin(Lane::Alert, call).await?;
-        let bindings = binding::of_identities(&mut work, service, &call.asserted).await?;
+        let named = Call::id::<GroupId>("request-uri", info.request_uri.as_deref());
+        // The group's lock is the controlling function's next step, if that is in this process.
+        let ahead = named.as_ref().ok().and_then(Option::as_ref).filter(|_| self.local.is_some());
         let Some(Binding { client, profile, .. }) =
-            binding::choose(bindings, info.client_id.as_ref(), info.calling_user.as_ref())
+            binding::lock_sender(&mut work, call, info, ahead).await?
         else {
             return self.unverified_alert(work, call, info, action).await;
         };
-        let group =
-            Call::id::<GroupId>("request-uri", info.request_uri.as_deref())?.or(profile.emergency_group);
-        let group =
-            group.ok_or_else(|| Answer::explained(400, "the info body names no group in request-uri"))?;
-        // The group's lock is the controlling function's next step, if that is in this process.
-        let locks = [Lock::User(service, &client.user), Lock::Group(service, &group)];
-        work.lock_ahead(&locks[..1 + usize::from(self.local.is_some())]).await?;
+        let group = (named?.or(profile.emergency_group))
+            .ok_or_else(|| Answer::explained(400, "the info body names no group in request-uri"))?;
         let (held, hosted) = self.held(&mut work, &client, std::slice::from_ref(&group)).await?;
         let psi = hosted.first().and_then(|hosted| hosted.psi.clone());
 

@@ -89,7 +89,7 @@ impl ParticipatingFunction {
         this
     }
 
-    /// Each procedure is boxed, so that thousands of waiting reports do not carry the state of the largest.
+    /// Each procedure is boxed, so that thousands of waiting requests do not carry the state of the largest.
     pub async fn handle(&self, call: &Call<'_>) -> Result<Reply, Failure> {
         match call.request.method() {
             "MESSAGE" => self.message(call).await,

@@ -78,6 +78,11 @@ pub(crate) fn raise_adhoc(sender: usize, criteria: &str) -> Prepared {
     Prepared::new(&device.message(&[device.info_part(&info), device.location_part(report)]), &device.identity)
 }
 
+pub(crate) fn report_from_the_scene(client: usize) -> Prepared {
+    let (device, report) = (device(client), Report { position: at_the_scene(), ..Report::default() });
+    Prepared::new(&device.message(&[device.location_part(report)]), &device.identity)
+}
+
 /// The endless stream of location reports. Clients take turns in a scattered order, and each moves 25 m a turn.
 pub(crate) struct Reports {
     clients: usize,

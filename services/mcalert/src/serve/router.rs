@@ -138,7 +138,7 @@ impl Router {
         });
         match admitted {
             Ok(ticket) if class == Class::Report => {
-                drop(self.reports.clone().spawn(self.work(incoming, class, arrived, ticket)));
+                drop(self.reports.clone().spawn(self.report(incoming, ticket)));
             }
             Ok(ticket) => drop(tokio::spawn(self.work(incoming, class, arrived, ticket))),
             Err(answer) => self.respond(incoming, class, arrived, &answer),
@@ -168,11 +168,34 @@ impl Router {
         Some(Box::new(answer))
     }
 
+    async fn report(self: Arc<Self>, mut incoming: Incoming, mut ticket: Ticket) {
+        ticket.turn().await;
+        let (class, arrived) = (Class::Report, incoming.arrived());
+        let stored = self.participating.as_ref().and_then(|function| {
+            let (mut call, role) = self.call(incoming.request(), arrived);
+            call.read_parts().ok().filter(|()| role != Some(Role::Controlling))?;
+            function.take_plain_report(&call)
+        });
+        let Some(stored) = stored else { return Box::pin(self.work(incoming, class, arrived, ticket)).await };
+        incoming.lighten();
+        let answer = match stored.await {
+            Ok(reply) => reply.answer,
+            Err(Failure::Refused(answer)) => {
+                tracing::debug!(
+                    status = answer.status,
+                    reason = answer.reason,
+                    from = incoming.request().header("From"),
+                    "refused"
+                );
+                *answer
+            }
+            Err(Failure::Store(error)) => self.failed(class, &error),
+        };
+        self.respond(incoming, class, arrived, &answer);
+    }
+
     async fn work(self: Arc<Self>, incoming: Incoming, class: Class, arrived: Instant, mut ticket: Ticket) {
         ticket.turn().await;
-        if class == Class::Report {
-            self.context.db.precedence().give_way().await;
-        }
         let request = incoming.request();
         // Reports and relayed notices are too many to trace one by one.
         let span = match class {
@@ -192,35 +215,43 @@ impl Router {
         drop(committed);
     }
 
+    /// With the role of the PSI addressed, if that is one of ours.
+    fn call<'a>(&self, request: &'a Request, arrived: Instant) -> (Call<'a>, Option<Role>) {
+        let find = |uri: &str| self.psis.iter().find(|(psi, ..)| psi.as_str() == uri);
+        let psi = find(request.uri()).or_else(|| {
+            let target = request.uri().parse::<PublicId>().ok()?;
+            // A core may add `transport` to the PSI.
+            find(target.as_str()).or_else(|| find(target.as_str().split(';').next()?))
+        });
+        (Call::new(request, arrived, psi.map(|&(.., service)| service)), psi.map(|&(_, role, _)| role))
+    }
+
     async fn answer(&self, request: &Request, class: Class, arrived: Instant) -> Reply {
-        let target = request.uri().parse::<PublicId>().ok();
-        // A core may add `transport` to the PSI.
-        let bare = target.as_ref().and_then(|target| target.as_str().split(';').next());
-        let psi =
-            self.psis.iter().find(|(psi, ..)| Some(psi) == target.as_ref() || Some(psi.as_str()) == bare);
-        let mut call = Call::new(request, arrived, psi.map(|&(.., service)| service));
+        let (mut call, role) = self.call(request, arrived);
         let result = match call.read_parts() {
-            Ok(()) => self.run(&call, psi.map(|&(_, role, _)| role)).await,
+            Ok(()) => self.run(&call, role).await,
             Err(failure) => Err(failure),
         };
         match result {
             Ok(reply) => reply,
             Err(Failure::Refused(answer)) => Box::pin(self.refused(&call, class, *answer)).await.into(),
-            Err(Failure::Store(error)) => {
-                if class == Class::Alert {
-                    tracing::error!(%error, "an alert or cancel could not be stored, and its sender is told so");
-                } else if !error.is_unavailable() && !matches!(error, mcalert_store::Error::Busy) {
-                    tracing::error!(%error, "a request failed");
-                }
-                // While the lease is being renewed, a routine request that ran out of time met load or a
-                // lock. A 503 for that would make the core withhold alerts.
-                let slow = class != Class::Alert && matches!(error, mcalert_store::Error::Deadline);
-                if (error.is_unavailable() && !slow) || !self.context.delivery.is_ready() {
-                    unavailable("the database is unreachable").into()
-                } else {
-                    Answer::overloaded("the request could not be stored").into()
-                }
-            }
+            Err(Failure::Store(error)) => self.failed(class, &error).into(),
+        }
+    }
+
+    fn failed(&self, class: Class, error: &mcalert_store::Error) -> Answer {
+        if class == Class::Alert {
+            tracing::error!(%error, "an alert or cancel could not be stored, and its sender is told so");
+        } else if !error.is_unavailable() && !matches!(error, mcalert_store::Error::Busy) {
+            tracing::error!(%error, "a request failed");
+        }
+        // While the lease is being renewed, a routine request that ran out of time met load or a
+        // lock. A 503 for that would make the core withhold alerts.
+        let slow = class != Class::Alert && matches!(error, mcalert_store::Error::Deadline);
+        if (error.is_unavailable() && !slow) || !self.context.delivery.is_ready() {
+            unavailable("the database is unreachable")
+        } else {
+            Answer::overloaded("the request could not be stored")
         }
     }
 

@@ -17,7 +17,7 @@ const MAX_CANDIDATES: usize = 200_000;
 macro_rules! described {
     ($rows:literal) => {
         concat!(
-            "SELECT b.client, b.user_id, b.started_at, p.measured_at >= now() - make_interval(secs => $2),
+            "SELECT b.client, b.user_id, b.started_at, p.measured_at >= (SELECT now() - make_interval(secs => $2)),
                     p.lat, p.lon, p.accuracy_m, p.speed_kmh, p.heading_deg, p.serving_cell,
                     CASE WHEN $3 THEN ARRAY(SELECT alias_id FROM active_aliases WHERE client = b.client) END,
                     CASE WHEN cardinality($4::text[]) > 0 THEN ARRAY(
@@ -35,8 +35,9 @@ macro_rules! described {
 }
 
 const IN_BOXES: &str = described!(
-    "SELECT p.* FROM unnest($7::float8[], $8::float8[], $9::float8[], $10::float8[]) AS b (south, north, west, east),
-                     positions_in_box(south, north, west, east, now() - make_interval(secs => $2)) p"
+    "SELECT p.* FROM (SELECT now() - make_interval(secs => $2) AS since OFFSET 0) once,
+                     unnest($7::float8[], $8::float8[], $9::float8[], $10::float8[]) AS b (south, north, west, east),
+                     positions_in_box(south, north, west, east, since) p"
 );
 
 const LISTED: &str = described!(
@@ -68,26 +69,27 @@ pub(super) struct Candidate {
     affiliated_to: Vec<GroupId>,
 }
 
+/// The columns' types are not checked again for each of thousands of rows.
 impl FromRow<'_, PgRow> for Candidate {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let number = |column: usize| row.try_get::<Option<f64>, _>(column);
-        let groups = |column: usize| row.try_get::<Option<Vec<GroupId>>, _>(column);
-        let fresh: Option<bool> = row.try_get(3)?;
+        let number = |column: usize| row.try_get_unchecked::<Option<f64>, _>(column);
+        let groups = |column: usize| row.try_get_unchecked::<Option<Vec<GroupId>>, _>(column);
+        let fresh: Option<bool> = row.try_get_unchecked(3)?;
         let position = Position {
             coordinate: number(4)?.zip(number(5)?).map(|(lat, lon)| Coordinate { lat, lon }),
             accuracy_m: number(6)?,
             velocity: (number(7)?.zip(number(8)?))
                 .map(|(speed_kmh, heading_deg)| Velocity { speed_kmh, heading_deg }),
-            serving_cell: row.try_get(9)?,
+            serving_cell: row.try_get_unchecked(9)?,
             ..Position::default()
         };
         Ok(Self {
-            client: row.try_get(0)?,
-            user: row.try_get(1)?,
-            started_at: row.try_get(2)?,
+            client: row.try_get_unchecked(0)?,
+            user: row.try_get_unchecked(1)?,
+            started_at: row.try_get_unchecked(2)?,
             position: fresh.map(|_| position),
             fresh: fresh == Some(true),
-            aliases: row.try_get::<Option<_>, _>(10)?.unwrap_or_default(),
+            aliases: row.try_get_unchecked::<Option<_>, _>(10)?.unwrap_or_default(),
             member_of: groups(11)?.unwrap_or_default(),
             affiliated_to: groups(12)?.unwrap_or_default(),
         })

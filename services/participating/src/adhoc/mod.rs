@@ -18,7 +18,7 @@ use mcalert_bodies::Info;
 use mcalert_delivery::{Kind, Work};
 use mcalert_leg::{Answer, Call, Failure, Reply, Warning, wire};
 use mcalert_model::{GroupId, Service};
-use mcalert_store::{Client, Lane, Lock};
+use mcalert_store::{Client, Lane};
 use uuid::Uuid;
 
 use self::ongoing::Heading;
@@ -34,10 +34,10 @@ impl ParticipatingFunction {
     /// A client's raise or cancel. Both are answered with the group's ID, and get a receipt.
     pub(crate) async fn adhoc(&self, call: &Call<'_>, info: &Info, raising: bool) -> Result<Reply, Failure> {
         let mut work = self.context.begin(Lane::Alert, call).await?;
-        let sender =
-            binding::sender(&mut work, call, info.client_id.as_ref(), info.calling_user.as_ref()).await?;
-        let (client, service) = (&sender.client, sender.client.service);
-        work.lock(Lock::User(service, &client.user)).await?;
+        let service = call.service()?;
+        let sender = binding::lock_sender(&mut work, call, info, None).await?;
+        let sender = sender.ok_or_else(|| binding::unknown(service, call))?;
+        let client = &sender.client;
         self.context.delivery.remember(client);
         let outcome = match raising {
             true => self.raise_by_client(&mut work, call, info, client).await,

@@ -92,7 +92,7 @@ impl Ongoing {
             adhoc_criteria: Some(self.criteria.clone()),
             ..heading.state(true)
         };
-        work.owe(heading.notice(settings, Kind::Raise, info, self.place.as_ref(), alerted)).await?;
+        work.owe_with_next(heading.notice(settings, Kind::Raise, info, self.place.as_ref(), alerted)).await?;
         if released.is_empty() {
             return Ok(());
         }

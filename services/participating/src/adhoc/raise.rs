@@ -5,7 +5,7 @@ use mcalert_delivery::Work;
 use mcalert_directory::{Preset, Right, User};
 use mcalert_leg::{Answer, Failure, Warning};
 use mcalert_model::{AliasId, Position, Service, UserId};
-use mcalert_store::{ClientKey, Json, Lock, Result, Tx, sql};
+use mcalert_store::{ClientKey, Json, Lock, Result, Tx, event_rider, rider, sql};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -137,30 +137,32 @@ impl ParticipatingFunction {
             "unverified": false, "relayed_by": null, "recipients": roll.participants.len(),
         });
         let query = "
-            WITH stored AS (
-                INSERT INTO alerts (id, service, group_id, user_id, client, organization, alias, position, criteria,
-                                    idempotency_key)
-                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
-                ON CONFLICT (id) DO UPDATE SET client = $5, organization = $6, alias = $7, position = $8, criteria = $9
-            ), ongoing AS (
-                INSERT INTO adhoc_alerts AS old (alert, place, presets, participants, starts, is_full, due_at)
-                VALUES ($1, $8, $11, $12, $13, $14, now() + make_interval(secs => $15))
-                ON CONFLICT (alert) DO UPDATE
-                SET place = $8, presets = $11, participants = $12, starts = $13, is_full = $14, version = old.version + 1
-            )
-            INSERT INTO events (kind, alert, data) VALUES ($16, $1, $17)";
-        let statement = sql!(query, id, service, group, user, client, organization, alias)
-            .bind(position.as_ref().map(Json))
-            .bind(&criteria)
-            .bind(idempotency_key)
-            .bind(Json(&presets))
-            .bind(&roll.participants)
-            .bind(&roll.starts)
-            .bind(roll.is_full)
-            .bind(super::review::INTERVAL.as_secs_f64())
-            .bind(kind)
-            .bind(event);
-        work.run(statement).await?;
+            INSERT INTO alerts (id, service, group_id, user_id, client, organization, alias, position, criteria,
+                                idempotency_key)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+            ON CONFLICT (id) DO UPDATE SET client = $5, organization = $6, alias = $7, position = $8, criteria = $9";
+        let place = position.as_ref().map(Json);
+        work.later(
+            rider!(query, id, service, group, user, client, organization, alias, place, criteria)
+                .bind(idempotency_key),
+        );
+        let query = "
+            INSERT INTO adhoc_alerts AS old (alert, place, presets, participants, starts, is_full, due_at)
+            VALUES ($1, $2, $3, $4, $5, $6, now() + make_interval(secs => $7))
+            ON CONFLICT (alert) DO UPDATE
+            SET place = $2, presets = $3, participants = $4, starts = $5, is_full = $6, version = old.version + 1";
+        let interval = super::review::INTERVAL.as_secs_f64();
+        work.later(rider!(
+            query,
+            id,
+            place,
+            Json(&presets),
+            roll.participants,
+            roll.starts,
+            roll.is_full,
+            interval
+        ));
+        work.later(event_rider(kind, id, event));
         let (heading, everyone) = (Heading { id, service, group, user, client }, roll.participants.clone());
         let place = position.clone();
         let alert =

@@ -5,7 +5,7 @@ use chrono::{DateTime, Utc};
 use mcalert_bodies::Info;
 use mcalert_leg::{Action, AlertRequest};
 use mcalert_model::{GroupId, Position, Service, UserId};
-use mcalert_store::{Client, ClientKey, Json, Lane, Result, Tx, sql};
+use mcalert_store::{Client, ClientKey, Json, Lane, Result, Tx, rider, sql};
 use rustc_hash::FxHashMap;
 
 use super::{batch::Bound, fix::Fix, positions};
@@ -28,7 +28,7 @@ pub(crate) async fn for_alert(
     }
     if let Some(position) = &reported {
         let query = "INSERT INTO area_reviews (client, position, due_at) VALUES ($1, $2, $3)";
-        tx.run(sql!(query, client.key, Json(position), Utc::now())).await?;
+        tx.later(rider!(query, client.key, Json(position), Utc::now()));
     }
     Ok(position)
 }

@@ -43,7 +43,7 @@ impl ParticipatingFunction {
     /// A MESSAGE that is not about an alert.
     pub(crate) async fn location(&self, call: &Call<'_>, info: &Info) -> Result<Reply, Failure> {
         match call.location()?.unwrap_or_default() {
-            Location { report: Some(report), .. } => self.report(call, info, report).await,
+            Location { report: Some(report), .. } => self.report(call, call.service()?, info, report).await,
             Location { request: Some(request), .. } => {
                 Box::pin(self.request_location(call, info, request)).await
             }

@@ -26,11 +26,12 @@ pub(super) struct Row {
     pub(super) fix: Option<Fix>,
 }
 
+/// The columns' types are not checked again for each of thousands of rows.
 impl FromRow<'_, PgRow> for Row {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let number = |column: usize| row.try_get::<Option<f64>, _>(column);
-        let time: Option<DateTime<Utc>> = row.try_get(2)?;
-        let neighbours: Option<&str> = row.try_get(12)?;
+        let number = |column: usize| row.try_get_unchecked::<Option<f64>, _>(column);
+        let time: Option<DateTime<Utc>> = row.try_get_unchecked(2)?;
+        let neighbours: Option<&str> = row.try_get_unchecked(12)?;
         let position = Position {
             coordinate: number(4)?.zip(number(5)?).map(|(lat, lon)| Coordinate { lat, lon }),
             altitude_m: number(6)?,
@@ -38,13 +39,13 @@ impl FromRow<'_, PgRow> for Row {
             vertical_accuracy_m: number(8)?,
             velocity: (number(9)?.zip(number(10)?))
                 .map(|(speed_kmh, heading_deg)| Velocity { speed_kmh, heading_deg }),
-            serving_cell: row.try_get(11)?,
+            serving_cell: row.try_get_unchecked(11)?,
             neighbouring_cells: neighbours.unwrap_or_default().split_whitespace().map(Into::into).collect(),
             time,
         };
-        let stamped_at = row.try_get(3)?;
+        let stamped_at = row.try_get_unchecked(3)?;
         let fix = time.map(|measured_at| Fix { position, measured_at, stamped_at });
-        Ok(Self { client: row.try_get(0)?, place: row.try_get(1)?, fix })
+        Ok(Self { client: row.try_get_unchecked(0)?, place: row.try_get_unchecked(1)?, fix })
     }
 }
 

@@ -8,10 +8,11 @@ use std::{
 };
 
 use chrono::{DateTime, Utc};
-use mcalert_bodies::{Info, Report};
+use mcalert_bodies::{Info, Kind, Report};
 use mcalert_delivery::Committed;
-use mcalert_leg::{Answer, Call, Failure, Reply};
+use mcalert_leg::{Answer, Call, Failure, Reply, Warning};
 use mcalert_model::{ClientId, PublicId, Service, UserId};
+use mcalert_sip::Part;
 use mcalert_store::{ClientKey, Error, Lane, Result, Tx, sql};
 use opentelemetry::metrics::Histogram;
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -21,7 +22,7 @@ use super::{
     emergency,
     fix::Fix,
 };
-use crate::{ParticipatingFunction, binding};
+use crate::ParticipatingFunction;
 
 const QUEUE: usize = 6000;
 const BATCH: usize = 1000;
@@ -71,13 +72,30 @@ impl Default for Reports {
 }
 
 impl ParticipatingFunction {
-    pub(super) async fn report(
+    /// The short way for a MESSAGE that is a location report and nothing else. The wait borrows nothing, so
+    /// thousands of them hold little memory.
+    pub fn take_plain_report(
         &self,
         call: &Call<'_>,
+    ) -> Option<impl Future<Output = Result<Reply, Failure>> + use<>> {
+        let only =
+            |part: &Part| matches!(Kind::of(&part.content_type), Some(Kind::Location(_) | Kind::Info(_)));
+        if !call.parts.iter().all(only) || self.is_controlling_function(&call.asserted) {
+            return None;
+        }
+        let info =
+            call.info().ok().filter(|info| info.alert.or(info.emergency).or(info.adhoc_alert).is_none())?;
+        Some(self.report(call, call.service().ok()?, &info, call.location().ok()??.report?))
+    }
+
+    /// Queues the report at once.
+    pub(super) fn report(
+        &self,
+        call: &Call<'_>,
+        service: Service,
         info: &Info,
         report: Report,
-    ) -> Result<Reply, Failure> {
-        let service = call.service()?;
+    ) -> impl Future<Output = Result<Reply, Failure>> + use<> {
         let (verdict, decided) = oneshot::channel();
         let waiting = Waiting {
             service,
@@ -91,11 +109,18 @@ impl ParticipatingFunction {
         };
         // A full queue drops the report, and with it the sender of its verdict.
         self.reports.queue.try_send(waiting).ok();
-        match decided.await.unwrap_or(Verdict::Shed) {
-            Verdict::Stored => Ok(Answer::ok().into()),
-            Verdict::Unknown => Err(binding::unknown(service, call)),
-            Verdict::Shed => Err(Answer::overloaded("too many location reports").into()),
-            Verdict::Unavailable => Err(Error::Deadline.into()),
+        async move {
+            match decided.await.unwrap_or(Verdict::Shed) {
+                Verdict::Stored => Ok(Answer::ok().into()),
+                Verdict::Unknown => Err(Answer::warned(
+                    service,
+                    Warning::UserUnknown,
+                    "the sender has no service authorisation",
+                )
+                .into()),
+                Verdict::Shed => Err(Answer::overloaded("too many location reports").into()),
+                Verdict::Unavailable => Err(Error::Deadline.into()),
+            }
         }
     }
 
@@ -198,7 +223,7 @@ impl ParticipatingFunction {
     }
 }
 
-/// The binding of each report's sender, chosen as [`binding::choose`] does, and whether its user has an
+/// The binding of each report's sender, chosen as [`crate::binding::choose`] does, and whether its user has an
 /// active alert or the position of one is queued.
 async fn senders(tx: &mut Tx, batch: &[Waiting]) -> Result<Vec<Option<(Bound, bool)>>> {
     let (mut reports, mut services, mut identities) = (Vec::new(), Vec::new(), Vec::new());

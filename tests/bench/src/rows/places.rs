@@ -1,5 +1,7 @@
 //! Notices for clients that are chosen by where they are.
 
+use std::{thread, time::Duration};
+
 use anyhow::Result;
 use reqwest::Method;
 use serde_json::json;
@@ -14,7 +16,7 @@ use crate::{
 };
 
 /// From the API call that saves the area to the last entry notice.
-pub(crate) fn area(bench: &Bench, _: &mut Summary) -> Result<()> {
+pub(crate) fn area(bench: &Bench, summary: &mut Summary) -> Result<()> {
     const CROWD: usize = 10_000;
     let core = Responder::start(Transport::Tcp)?;
     let seed = population(bench.args.clients(), &format!("CALL pg_temp.add_positions({CROWD});"));
@@ -31,7 +33,13 @@ pub(crate) fn area(bench: &Bench, _: &mut Summary) -> Result<()> {
     };
     let (entries, exits): (Vec<_>, Vec<_>) =
         (0..5).map(|_| Ok((change(true)?, change(false)?))).collect::<Result<_>>()?;
-    println!("saved:   {}\ndeleted: {}", Times::from_iter(entries), Times::from_iter(exits));
+    let entries = Times::from_iter(entries);
+    println!("saved:   {entries}\ndeleted: {}", Times::from_iter(exits));
+    summary.add(
+        &format!("A new area to {CROWD} clients, ms"),
+        entries.median(),
+        Target::AtMost(1000.0, 1000.0),
+    );
     Ok(())
 }
 
@@ -40,15 +48,14 @@ pub(crate) fn adhoc(bench: &Bench, summary: &mut Summary) -> Result<()> {
     let core = Responder::start(Transport::Tcp)?;
     let more = format!("{} CALL pg_temp.add_positions({SIZE} + 1);", fanout::groups(&[SIZE]));
     let system = System::start(bench, &core, &population(bench.args.clients(), &more))?;
+    let time = |request, sender, recipients| {
+        let wave = Wave::new(Cause::Alert(sender), Content::AdhocAlert, recipients);
+        fanout::time_request(&core, &system.line, SIZE, (request, wave)).map(|(took, _)| took)
+    };
+    let raise = |sender| time(cast::raise_adhoc(sender, "radius(1000)"), sender, 0..SIZE + 1);
     // Senders that raise no group alert below.
     let mut alerts = (SIZE - 60..SIZE).map(|sender| {
-        let wave = Wave::new(Cause::Alert(sender), Content::AdhocAlert, 0..SIZE + 1);
-        let (took, _) = fanout::time_request(
-            &core,
-            &system.line,
-            SIZE,
-            (cast::raise_adhoc(sender, "radius(1000)"), wave),
-        )?;
+        let took = raise(sender)?;
         // An active one would go on selecting.
         for id in system.texts("SELECT id FROM alerts WHERE cancelled_at IS NULL")? {
             system.call(Method::POST, &format!("/v1/alerts/{id}/cancel"), &json!({}))?;
@@ -61,5 +68,19 @@ pub(crate) fn adhoc(bench: &Bench, summary: &mut Summary) -> Result<()> {
     let group = fanout::ours(&system, SIZE)?.times;
     let measure = format!("Ad hoc alert to {SIZE}, × a group alert");
     summary.add(&measure, times.median() / group.median(), Target::AtMost(2.0, 2.0));
+
+    raise(SIZE)?;
+    let arrive = |client| {
+        // Out of step with the reviews.
+        thread::sleep(Duration::from_millis(rand::random_range(0..250)));
+        time(cast::report_from_the_scene(client), SIZE, client..client + 1)
+    };
+    let arrivals = (SIZE + 1..SIZE + 21).map(arrive).collect::<Result<Times>>()?;
+    println!("a client that comes to match, from its report: {arrivals}");
+    summary.add(
+        "Report to ad hoc alert, slowest, ms",
+        arrivals.percentile(100),
+        Target::AtMost(1000.0, 1000.0),
+    );
     Ok(())
 }

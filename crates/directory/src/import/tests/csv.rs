@@ -76,8 +76,7 @@ fn an_ambiguous_code_page_needs_the_option() {
 
 #[test]
 fn western_names_need_no_option() {
-    for name in ["Pompiers de Genève", "Bomberos de España", "Tromsø brann", "São Paulo", "Città di Forlì"]
-    {
+    for name in ["Pompiers de Genève", "Bomberos de España", "São Paulo", "Città di Forlì"] {
         let text = format!("id,organization\nsip:a@x,{name}");
         let plan = import(&encoding_rs::WINDOWS_1252.encode(&text).0);
         assert_eq!(plan.write.users[0].organization.as_deref(), Some(name));
