@@ -19,6 +19,7 @@ services:
         <<: *bases
         RUST_IMAGE: ${RUST_IMAGE:-rust:1-slim-bookworm}
         BINARY: ${BINARY:-}
+        PROFILE: ${PROFILE:-release}
     deploy:
       replicas: ${REPLICAS:-2}
     restart: unless-stopped

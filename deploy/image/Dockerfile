@@ -8,6 +8,8 @@ ARG DEBIAN_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 # A path in the build context. When it is set, that binary is used and nothing is compiled.
 ARG BINARY=
+# `dev` compiles five times sooner, and is fit only for a trial.
+ARG PROFILE=release
 # The console's map library is embedded at build time.
 RUN [ -n "$BINARY" ] || { apt-get update && apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev libjs-leaflet; }
@@ -18,8 +20,8 @@ RUN set -e; \
     if [ -n "$BINARY" ]; then install "$BINARY" /mcalert; exit; fi; \
     if [ -d vendor ]; then set -- --offline \
         --config 'source.crates-io.replace-with="vendor"' --config 'source.vendor.directory="vendor"'; fi; \
-    cargo build --release --locked --package mcalert "$@"; \
-    install target/release/mcalert /mcalert; \
+    cargo build --profile "$PROFILE" --locked --package mcalert "$@"; \
+    install target/*/mcalert /mcalert; \
     rm -rf target
 
 # The binary, the libraries that it links, and the authorities for auth.jwks_url.

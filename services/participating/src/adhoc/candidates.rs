@@ -6,7 +6,7 @@ use chrono::{DateTime, Utc};
 use mcalert_areas::{AliasPattern, Bounds};
 use mcalert_criteria::{Selector, Sources, Subject};
 use mcalert_model::{AliasId, Coordinate, GroupId, Position, Service, UserId, Velocity};
-use mcalert_store::{ClientKey, Result, Statement, Tx, sql};
+use mcalert_store::{ClientKey, Json, Result, Statement, Tx, sql};
 use sqlx::{FromRow, Row as _, postgres::PgRow};
 
 /// Bounds the memory of a selection whose boxes hold far more clients than it takes.
@@ -17,19 +17,24 @@ const MAX_CANDIDATES: usize = 200_000;
 macro_rules! described {
     ($rows:literal) => {
         concat!(
-            "SELECT b.client, b.user_id, b.started_at, p.measured_at >= (SELECT now() - make_interval(secs => $2)),
+            "SELECT array_agg(client), array_agg(user_id), array_agg(started_at), array_agg(fresh),
+                    array_agg(lat), array_agg(lon), array_agg(accuracy_m), array_agg(speed_kmh),
+                    array_agg(heading_deg), array_agg(serving_cell), json_agg(labels) FILTER (WHERE labels IS NOT NULL)
+             FROM (SELECT b.client, b.user_id, b.started_at,
+                    p.measured_at >= (SELECT now() - make_interval(secs => $2)) AS fresh,
                     p.lat, p.lon, p.accuracy_m, p.speed_kmh, p.heading_deg, p.serving_cell,
-                    CASE WHEN $3 THEN ARRAY(SELECT alias_id FROM active_aliases WHERE client = b.client) END,
-                    CASE WHEN cardinality($4::text[]) > 0 THEN ARRAY(
-                        SELECT group_id FROM members WHERE service = $1 AND user_id = b.user_id AND group_id = ANY($4)) END,
-                    CASE WHEN cardinality($5::text[]) > 0 THEN ARRAY(
-                        SELECT group_id FROM affiliations
-                        WHERE client = b.client AND group_id || '' = ANY($5) AND status = 'affiliated') END
+                    CASE WHEN (SELECT $3 OR cardinality($4::text[] || $5::text[]) > 0) THEN json_build_array(
+                        ARRAY(SELECT alias_id FROM active_aliases WHERE $3 AND client = b.client),
+                        ARRAY(SELECT group_id FROM members
+                              WHERE cardinality($4) > 0 AND service = $1 AND user_id = b.user_id AND group_id = ANY($4)),
+                        ARRAY(SELECT group_id FROM affiliations
+                              WHERE cardinality($5) > 0 AND client = b.client AND group_id || '' = ANY($5)
+                                AND status = 'affiliated')) END AS labels
              FROM (",
             $rows,
             ") p, LATERAL (
                  SELECT client, service, user_id, started_at, expires_at FROM bindings WHERE client = p.client OFFSET 0) b
-             WHERE b.service = $1 AND (b.expires_at IS NULL OR b.expires_at > now()) LIMIT $6"
+             WHERE b.service = $1 AND (b.expires_at IS NULL OR b.expires_at > now()) LIMIT $6) c"
         )
     };
 }
@@ -69,30 +74,46 @@ pub(super) struct Candidate {
     affiliated_to: Vec<GroupId>,
 }
 
-/// The columns' types are not checked again for each of thousands of rows.
-impl FromRow<'_, PgRow> for Candidate {
+/// A client's aliases, the groups that it is a member of, and those that it is affiliated to.
+type Labels = (Vec<AliasId>, Vec<GroupId>, Vec<GroupId>);
+
+/// The result comes as one row of arrays, which costs both ends much less than a thousand rows.
+struct Candidates(Vec<Candidate>);
+
+impl FromRow<'_, PgRow> for Candidates {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let number = |column: usize| row.try_get_unchecked::<Option<f64>, _>(column);
-        let groups = |column: usize| row.try_get_unchecked::<Option<Vec<GroupId>>, _>(column);
-        let fresh: Option<bool> = row.try_get_unchecked(3)?;
-        let position = Position {
-            coordinate: number(4)?.zip(number(5)?).map(|(lat, lon)| Coordinate { lat, lon }),
-            accuracy_m: number(6)?,
-            velocity: (number(7)?.zip(number(8)?))
-                .map(|(speed_kmh, heading_deg)| Velocity { speed_kmh, heading_deg }),
-            serving_cell: row.try_get_unchecked(9)?,
-            ..Position::default()
+        let Some(clients) = row.try_get::<Option<Vec<ClientKey>>, _>(0)? else { return Ok(Self(Vec::new())) };
+        let (users, starts): (Vec<UserId>, Vec<DateTime<Utc>>) = (row.try_get(1)?, row.try_get(2)?);
+        let (fresh, mut cells): (Vec<Option<bool>>, Vec<Option<String>>) = (row.try_get(3)?, row.try_get(9)?);
+        let numbers = |column: usize| row.try_get::<Vec<Option<f64>>, _>(column);
+        let [lat, lon, accuracy, speed, heading] =
+            [numbers(4)?, numbers(5)?, numbers(6)?, numbers(7)?, numbers(8)?];
+        // For every client, or for none.
+        let labels: Option<Json<Vec<Labels>>> = row.try_get(10)?;
+        let mut labels = labels.into_iter().flat_map(|labels| labels.0);
+        let candidate = |(at, user): (usize, UserId)| {
+            let position = Position {
+                coordinate: lat[at].zip(lon[at]).map(|(lat, lon)| Coordinate { lat, lon }),
+                accuracy_m: accuracy[at],
+                velocity: speed[at]
+                    .zip(heading[at])
+                    .map(|(speed_kmh, heading_deg)| Velocity { speed_kmh, heading_deg }),
+                serving_cell: cells[at].take(),
+                ..Position::default()
+            };
+            let (aliases, member_of, affiliated_to) = labels.next().unwrap_or_default();
+            Candidate {
+                client: clients[at],
+                user,
+                started_at: starts[at],
+                position: fresh[at].map(|_| position),
+                fresh: fresh[at] == Some(true),
+                aliases,
+                member_of,
+                affiliated_to,
+            }
         };
-        Ok(Self {
-            client: row.try_get_unchecked(0)?,
-            user: row.try_get_unchecked(1)?,
-            started_at: row.try_get_unchecked(2)?,
-            position: fresh.map(|_| position),
-            fresh: fresh == Some(true),
-            aliases: row.try_get_unchecked::<Option<_>, _>(10)?.unwrap_or_default(),
-            member_of: groups(11)?.unwrap_or_default(),
-            affiliated_to: groups(12)?.unwrap_or_default(),
-        })
+        Ok(Self(users.into_iter().enumerate().map(candidate).collect()))
     }
 }
 
@@ -121,8 +142,8 @@ pub(super) async fn find(
     if !boxes.is_empty() {
         let edges: [fn(&Bounds) -> f64; 4] = [|b| b.south, |b| b.north, |b| b.west, |b| b.east];
         let edges = edges.map(|edge| Vec::from_iter(boxes.iter().map(edge)));
-        found = tx.all(edges.iter().fold(start(IN_BOXES), Statement::bind)).await?;
-        found.sort_unstable_by_key(|candidate| candidate.client);
+        Candidates(found) = tx.one(edges.iter().fold(start(IN_BOXES), Statement::bind)).await?;
+        found.sort_by_cached_key(|candidate| candidate.client);
     }
     let mut complete = found.len() < MAX_CANDIDATES;
     let mut elsewhere = participants.to_vec();
@@ -133,10 +154,10 @@ pub(super) async fn find(
         let (starts, patterns): (Vec<_>, Vec<_>) = aliases.iter().map(like).unzip();
         let cells = Vec::from_iter(cells.iter().map(|cell| cell.to_wire()));
         let listed = start(LISTED).bind(elsewhere).bind(cells).bind(starts).bind(patterns);
-        let mut listed = tx.all(listed.bind(users).bind(members_of).bind(affiliated_to)).await?;
+        let Candidates(mut listed) = tx.one(listed.bind(users).bind(members_of).bind(affiliated_to)).await?;
         complete &= listed.len() < MAX_CANDIDATES;
         found.append(&mut listed);
-        found.sort_unstable_by_key(|candidate| candidate.client);
+        found.sort_by_cached_key(|candidate| candidate.client);
     }
     found.dedup_by_key(|candidate| candidate.client);
     Ok((found, complete))

@@ -25,7 +25,8 @@ use super::{
 use crate::ParticipatingFunction;
 
 const QUEUE: usize = 6000;
-const BATCH: usize = 1000;
+/// A statement cannot be interrupted, so a larger batch would keep a processor from an alert for too long.
+const BATCH: usize = 300;
 /// The least time between the starts of two batches grows with the size of the first. A batch's statements
 /// cost as much as a hundred reports, so a heavy stream must share them; a lone report need not wait.
 const SPACING: RangeInclusive<Duration> = Duration::from_millis(5)..=Duration::from_millis(25);
