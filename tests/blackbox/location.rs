@@ -348,6 +348,8 @@ async fn an_alerts_position_is_ordered_with_reports(setup: Setup) {
         assert_near(&boss.next_where("result", answers).await, 2.0, 2.0);
         raise(stamped(9.0, -70), 2.0).await;
 
+        alice.send(alice.device().raise(&group("nobody"), &stamped(8.0, -50))).await.answered(404);
+
         // Of two positions with one stamp, the later to arrive counts.
         raise(second.clone(), 2.0).await;
         alice.report(Position { time: second.time, ..at(3.0, 2.0) }).await.accepted();

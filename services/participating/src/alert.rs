@@ -51,6 +51,9 @@ impl ParticipatingFunction {
                 affiliation::store(&mut work, &client, &admitted).await?;
             }
             raise.alias = crate::alias::if_active(&mut work, &client, raise.alias.take()).await?;
+            if psi.is_none() {
+                location::count_as_report(&mut work, &client, call, raise.position.as_ref());
+            }
             raise.position = location::for_alert(&mut work, &client, raise.position.take()).await?;
         }
         // Another function tells this user's clients apart by the ID, so there it must be the binding's.
@@ -127,7 +130,10 @@ impl ParticipatingFunction {
         }
         self.note_accepted(client, request).await;
         let remembered = async {
-            let work = self.context.delivery.begin(Lane::Alert, Instant::now()).await?;
+            let mut work = self.context.delivery.begin(Lane::Alert, Instant::now()).await?;
+            if matches!(request.action, Action::Raise(_)) && !request.unverified {
+                location::count_as_report(&mut work, client, call, wire::position(call).as_ref());
+            }
             self.context.finish(work, call, self.ok(service)).await
         };
         // The controlling function has stored it, so the answer stands even if ours cannot be.

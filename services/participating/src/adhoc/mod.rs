@@ -69,11 +69,13 @@ impl ParticipatingFunction {
         info: &Info,
         client: &Client,
     ) -> Result<Heading, Failure> {
+        let reported = wire::position(call);
+        location::count_as_report(work, client, call, reported.as_ref());
         let raise = AdhocRaise {
             service: client.service,
             user: client.user.clone(),
             criteria: info.adhoc_criteria.clone().unwrap_or_default(),
-            position: location::for_alert(work, client, wire::position(call)).await?,
+            position: location::for_alert(work, client, reported).await?,
             idempotency_key: None,
         };
         let alias = alias::if_active(work, client, info.functional_alias.clone()).await?;

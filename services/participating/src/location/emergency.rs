@@ -3,7 +3,7 @@
 
 use chrono::{DateTime, Utc};
 use mcalert_bodies::Info;
-use mcalert_leg::{Action, AlertRequest};
+use mcalert_leg::{Action, AlertRequest, Call};
 use mcalert_model::{GroupId, Position, Service, UserId};
 use mcalert_store::{Client, ClientKey, Json, Lane, Result, Tx, rider, sql};
 use rustc_hash::FxHashMap;
@@ -14,23 +14,25 @@ use crate::ParticipatingFunction;
 /// An alert's position in `area_reviews`, and when it arrived.
 type Queued = (ClientKey, Json<Position>, DateTime<Utc>);
 
-/// The position to send with an alert. Its own is queued as a report, and the last known one makes up for
-/// a missing coordinate.
+/// The position to send with an alert. The last known one makes up for a missing coordinate.
 pub(crate) async fn for_alert(
     tx: &mut Tx,
     client: &Client,
     reported: Option<Position>,
 ) -> Result<Option<Position>> {
-    let mut position = reported.clone();
-    if reported.as_ref().is_none_or(|reported| reported.coordinate.is_none()) {
-        let known = latest(tx, &[client.key]).await?.remove(&client.key);
-        position = Position::updated(known.map(|fix| fix.position), position, Utc::now());
+    if reported.as_ref().is_some_and(|reported| reported.coordinate.is_some()) {
+        return Ok(reported);
     }
-    if let Some(position) = &reported {
+    let known = latest(tx, &[client.key]).await?.remove(&client.key);
+    Ok(Position::updated(known.map(|fix| fix.position), reported, Utc::now()))
+}
+
+/// Queues an alert's own position as a report, in the transaction that accepts the alert.
+pub(crate) fn count_as_report(tx: &mut Tx, client: &Client, call: &Call<'_>, reported: Option<&Position>) {
+    if let Some(position) = reported {
         let query = "INSERT INTO area_reviews (client, position, due_at) VALUES ($1, $2, $3)";
-        tx.later(rider!(query, client.key, Json(position), Utc::now()));
+        tx.later(rider!(query, client.key, Json(position), Utc::now() - call.arrived.elapsed()));
     }
-    Ok(position)
 }
 
 /// The latest positions of those clients that have one, counting the ones in alerts that are still queued.

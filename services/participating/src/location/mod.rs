@@ -22,7 +22,7 @@ use tokio::{runtime::Handle, task::JoinSet};
 pub use self::emergency::last_position;
 pub(crate) use self::{
     batch::{Bound, Tracked},
-    emergency::for_alert,
+    emergency::{count_as_report, for_alert},
     reports::Reports,
 };
 use crate::ParticipatingFunction;
