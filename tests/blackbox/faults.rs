@@ -27,6 +27,8 @@ fn setting(name: &str, default: u64) -> u64 {
 async fn the_promises_hold() {
     let seed = setting("SEED", 1);
     let (alerts, faults) = (setting("ALERTS", 100), setting("FAULTS", nemesis::KINDS.len() as u64));
+    // Clients get little done while faults never pause, so a long run limits them.
+    let faults_a_round = setting("FAULTS_A_ROUND", u64::MAX);
     let started = Instant::now();
     let mut rig = Rig::start(seed, stream::directory()).await;
     let mut stream = Stream::start(&rig.world, rig.hops(), seed).await;
@@ -38,7 +40,7 @@ async fn the_promises_hold() {
             stream.round().await;
             done.store(true, Ordering::Relaxed);
         };
-        tokio::join!(round, rig.wreak(&done));
+        tokio::join!(round, rig.wreak(&done, faults_a_round));
         rig.settle().await;
 
         // A replica that has just woken may not have stored its corrections yet.

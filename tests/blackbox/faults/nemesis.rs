@@ -72,9 +72,9 @@ impl Rig {
     }
 
     /// One fault after another for as long as the round's requests go on. It returns with all mended.
-    pub(super) async fn wreak(&mut self, done: &AtomicBool) {
+    pub(super) async fn wreak(&mut self, done: &AtomicBool, most: u64) {
         let mut woken = None;
-        loop {
+        for _ in 0..most {
             sleep(Duration::from_millis(self.random.random_range(100..600))).await;
             if done.load(Ordering::Relaxed) {
                 return;
