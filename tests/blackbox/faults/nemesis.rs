@@ -43,7 +43,8 @@ impl Rig {
     pub(super) async fn start(seed: u64, directory: Value) -> Self {
         let postgres = Instance::postgres().await;
         postgres.start().await;
-        let setup = Setup::new().default_timing().replicas(3).on(&postgres).set("sip.t1", "200ms");
+        let t1 = format!("{}ms", super::setting("T1_MS", 200));
+        let setup = Setup::new().default_timing().replicas(3).on(&postgres).set("sip.t1", t1);
         let world = setup.empty_directory().directory(directory).prepare().await;
         let (mut links, mut random) = (Vec::new(), StdRng::seed_from_u64(seed));
         for (server, outbound) in world.servers.iter().zip(OUTBOUND) {
