@@ -8,7 +8,7 @@ ARG DEBIAN_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 # A path in the build context. When it is set, that binary is used and nothing is compiled.
 ARG BINARY=
-# `dev` compiles five times sooner, and is fit only for a trial.
+# `dev` compiles sooner, and is fit only for a trial.
 ARG PROFILE=release
 # The console's map library is embedded at build time.
 RUN [ -n "$BINARY" ] || { apt-get update && apt-get install -y --no-install-recommends \
