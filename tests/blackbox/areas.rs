@@ -57,7 +57,12 @@ async fn assert_told(world: &World, ues: &[Ue], expected: &[(bool, Option<GroupI
     world.settle().await;
     for ue in ues {
         let notices = ue.unread(Kind::AlertArea).into_iter();
-        let told: Vec<_> = notices.map(|n| (n.info.alert_area.unwrap(), n.info.associated_group)).collect();
+        let mut told: Vec<_> =
+            notices.map(|n| (n.info.alert_area.unwrap(), n.info.associated_group)).collect();
+        // Order is kept within a group. Notices about different groups do not wait for each other.
+        let mut expected = expected.to_vec();
+        told.sort_by(|a, b| a.1.cmp(&b.1));
+        expected.sort_by(|a, b| a.1.cmp(&b.1));
         assert_eq!(told, expected, "{} in {}", ue.user, ue.service);
     }
 }
