@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use mcalert_client::adhoc_group;
 use mcalert_tests::*;
 
 /// What one scan may read for one small request. Every seeded table and index is much larger.
@@ -15,6 +16,7 @@ const POPULATION: &str = "
     CREATE TEMPORARY VIEW crowd AS SELECT * FROM group_clients WHERE client <= 20000;
     INSERT INTO area_visits SELECT client, now(), '[]', ARRAY['area' || client] FROM crowd;
     INSERT INTO area_notices SELECT client, 'emergency_alert', '', true, now(), client FROM crowd;
+    INSERT INTO active_aliases SELECT service, 'sip:post' || client, client, user_id FROM crowd;
     INSERT INTO requests (key, answer) SELECT gen_random_uuid(), '{}' FROM crowd;
     WITH old AS (
         INSERT INTO alerts (id, service, group_id, user_id, cancelled_at)
@@ -28,7 +30,8 @@ const POPULATION: &str = "
     INSERT INTO tracks (alert, measured_at) SELECT id, now() FROM alerts;
     RESET session_replication_role";
 
-const HOT_TABLES: [&str; 13] = [
+const HOT_TABLES: [&str; 14] = [
+    "active_aliases",
     "affiliations",
     "alerts",
     "area_visits",
@@ -44,7 +47,8 @@ const HOT_TABLES: [&str; 13] = [
     "users",
 ];
 
-/// Authorisation, affiliation, reports into and out of an area, an alert that moves, its cancel, and log-off.
+/// Authorisation, affiliation, reports into and out of an area, an alert that moves, an ad hoc one that uses
+/// every index, their cancels, and log-off.
 async fn busy_day(world: &World) {
     let [alice, bob] = world.join_all(Service::Mcptt, ["alice", "bob"], &[fire()]).await;
     let trainee = world.join(Service::Mcptt, "trainee", &[]).await;
@@ -57,8 +61,20 @@ async fn busy_day(world: &World) {
     alice.report(at(12.0, 2.0)).await.accepted();
     alice.cancel(Cancel::own(&fire())).await.accepted();
     bob.next(Kind::Cancel).await;
+
+    let dispatcher = world.join(Service::Mcptt, "dispatcher", &[]).await;
+    let criteria = format!(
+        "circle(11 2; 500) or alias(sip:driver-*) or member({}) or affiliated({}) or user({})",
+        police(),
+        fire(),
+        user("carol")
+    );
+    let group = adhoc_group(&dispatcher.raise_adhoc(&criteria, None).await.accepted()).expect("a group");
+    trainee.next(Kind::Raise).await;
+    dispatcher.cancel_adhoc(Cancel::own(&group)).await.accepted();
+    trainee.next(Kind::Cancel).await;
     world.settle().await;
-    for ue in [alice, bob, trainee] {
+    for ue in [alice, bob, trainee, dispatcher] {
         ue.log_off().await.accepted();
     }
 }

@@ -12,7 +12,7 @@ mod term;
 #[cfg(test)]
 mod tests;
 
-pub use selector::{Scene, Selector, Subject};
+pub use selector::{Details, Scene, Selector, Subject};
 pub use sources::Sources;
 pub use term::{Criteria, Names};
 

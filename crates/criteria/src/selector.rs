@@ -36,14 +36,22 @@ pub struct Scene<'a> {
 
 /// A bound client.
 pub struct Subject<'a> {
-    pub user: &'a UserId,
     pub position: Option<&'a Position>,
     /// Whether the position is recent enough to join on.
     pub fresh: bool,
+    /// This and the rest are needed only as far as they are among [`Selector::labels`].
+    pub user: Option<&'a UserId>,
     pub aliases: &'a [AliasId],
-    /// Both need to hold only those among [`Selector::labels`].
     pub member_of: &'a [GroupId],
     pub affiliated_to: &'a [GroupId],
+}
+
+/// Which parts of a position, beside its coordinate, can change a verdict.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Details {
+    pub accuracy: bool,
+    pub velocity: bool,
+    pub cell: bool,
 }
 
 pub struct Selector {
@@ -77,7 +85,7 @@ impl Selector {
         &self.sources
     }
 
-    /// The aliases and groups that the test asks about.
+    /// The users, aliases and groups that the test asks about.
     pub fn labels(&self) -> Sources {
         let mut labels = Sources::default();
         for test in self.test.leaves() {
@@ -86,6 +94,19 @@ impl Selector {
             }
         }
         labels
+    }
+
+    /// What the test reads of a position, given whether any client takes part already.
+    pub fn details(&self, participants: bool) -> Details {
+        // Accuracy widens a margin, which a newcomer has only under `not`.
+        let mut details = Details { accuracy: participants || negates(&self.test), ..Details::default() };
+        for test in self.test.leaves() {
+            details.velocity |=
+                matches!(test, Test::Course { .. } | Test::Trait(Trait::Speed(_) | Trait::Heading(_)));
+            details.cell |=
+                matches!(test, Test::In(Place::Named(_)) | Test::Course { target: Place::Named(_), .. });
+        }
+        details
     }
 
     /// Whether the client is to take part, given whether it does so now.
@@ -127,6 +148,14 @@ impl Scene<'_> {
     }
 }
 
+fn negates(expr: &Expr<Test>) -> bool {
+    match expr {
+        Expr::All(parts) | Expr::Any(parts) => parts.iter().any(negates),
+        Expr::Not(_) => true,
+        Expr::Is(_) => false,
+    }
+}
+
 fn holds(expr: &Expr<Test>, subject: &Subject, participant: bool, negated: bool) -> bool {
     match expr {
         Expr::All(parts) => parts.iter().all(|part| holds(part, subject, participant, negated)),
@@ -147,7 +176,7 @@ impl Test {
             }
             (Self::Trait(Trait::Member(group)), _) => Some(subject.member_of.contains(group)),
             (Self::Trait(Trait::Affiliated(group)), _) => Some(subject.affiliated_to.contains(group)),
-            (Self::Trait(Trait::User(user)), _) => Some(subject.user == user),
+            (Self::Trait(Trait::User(user)), _) => Some(subject.user == Some(user)),
             (_, None) => Some(false),
             (Self::In(Place::Named(area)), Some(position)) if wide => area.keeps(position),
             (Self::In(place), Some(position)) => {

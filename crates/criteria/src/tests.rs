@@ -31,7 +31,7 @@ fn east(metres: f64, motion: Option<(f64, f64)>) -> Position {
 /// Whether a driver joins, and whether one stays.
 fn verdict(text: &str, position: Option<&Position>, fresh: bool) -> [bool; 2] {
     let subject = Subject {
-        user: &"sip:ann@x".parse().unwrap(),
+        user: Some(&"sip:ann@x".parse().unwrap()),
         position,
         fresh,
         aliases: &["sip:driver-1@x".parse().unwrap()],
@@ -39,7 +39,19 @@ fn verdict(text: &str, position: Option<&Position>, fresh: bool) -> [bool; 2] {
         affiliated_to: &["sip:line@x".parse().unwrap()],
     };
     let selector = selector_at(text, Some(PLACE)).unwrap_or_else(|error| panic!("{text}: {error}"));
-    [false, true].map(|participant| selector.selects(&subject, participant))
+    [false, true].map(|participant| {
+        let (verdict, details) = (selector.selects(&subject, participant), selector.details(participant));
+        let bare = position.cloned().map(|position| Position {
+            coordinate: position.coordinate,
+            accuracy_m: position.accuracy_m.filter(|_| details.accuracy),
+            velocity: position.velocity.filter(|_| details.velocity),
+            serving_cell: position.serving_cell.filter(|_| details.cell),
+            ..Position::default()
+        });
+        let subject = Subject { position: bare.as_ref(), ..subject };
+        assert_eq!(selector.selects(&subject, participant), verdict, "{text} reads more than {details:?}");
+        verdict
+    })
 }
 
 const JOINS: [bool; 2] = [true, true];
@@ -93,6 +105,7 @@ fn it_is_easier_to_stay_than_to_join() {
         ("radius(5km) and not radius(500)", east(490.0, None), OUT),
         ("radius(5km) and not radius(500)", east(520.0, None), STAYS),
         ("radius(5km) and not radius(500)", east(540.0, None), JOINS),
+        ("radius(5km) and not radius(500)", Position { accuracy_m: Some(80.0), ..east(570.0, None) }, STAYS),
         ("radius(5km) and speed(20..)", moving(17.0, 0.0), STAYS),
         ("radius(5km) and speed(20..)", moving(14.0, 0.0), OUT),
         ("radius(5km) and heading(350..10)", moving(50.0, 335.0), STAYS),

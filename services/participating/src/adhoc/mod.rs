@@ -21,11 +21,11 @@ use mcalert_model::{GroupId, Service};
 use mcalert_store::{Client, Lane};
 use uuid::Uuid;
 
-use self::ongoing::Heading;
 pub use self::{
     cancel::{AdhocEnd, cancel_adhoc},
     raise::{AdhocRaise, AdhocRaised},
 };
+use self::{ongoing::Heading, raise::Raiser};
 use crate::{ParticipatingFunction, alias, binding, location};
 
 const GROUP_PREFIX: &str = "sip:adhoc-";
@@ -80,8 +80,9 @@ impl ParticipatingFunction {
         };
         let alias = alias::if_active(work, client, info.functional_alias.clone()).await?;
         let named = named_group(info).as_ref().and_then(alert_of);
-        let earlier = ongoing::of_sender(work, &raise, named).await?;
-        self.announce(work, raise, Some(client.key), alias, earlier).await
+        let raiser = Raiser::load(work, &raise).await?;
+        let earlier = if raiser.active > 0 { ongoing::of_sender(work, &raise, named).await? } else { None };
+        self.announce(work, raise, raiser, Some(client.key), alias, earlier).await
     }
 }
 

@@ -35,11 +35,29 @@ pub struct AdhocRaised {
     pub created: bool,
 }
 
-/// A raise that has passed its checks.
-struct Accepted {
-    profile: User,
-    presets: Vec<Preset>,
-    selection: Selection,
+/// A user who may raise ad hoc alerts.
+pub(super) struct Raiser {
+    organization: Option<String>,
+    /// How many of the user's are active.
+    pub(super) active: i64,
+}
+
+impl Raiser {
+    pub(super) async fn load(tx: &mut Tx, raise: &AdhocRaise) -> Result<Self, Failure> {
+        let (service, user) = (raise.service, &raise.user);
+        let query = "
+            SELECT entry, (SELECT count(criteria) FROM alerts WHERE user_id = $2 AND service = $1 AND cancelled_at IS NULL)
+            FROM users WHERE service = $1 AND id = $2";
+        let found: Option<(Json<User>, i64)> = tx.maybe(sql!(query, service, user)).await?;
+        let fault = match found.filter(|(profile, _)| !profile.disabled) {
+            Some((Json(profile), active)) if profile.may(Right::RaiseAdhocAlert) => {
+                return Ok(Self { organization: profile.organization, active });
+            }
+            Some(_) => "lacks the right raise_adhoc_alert",
+            None => "is not in the directory, or is disabled",
+        };
+        Err(Answer::warned(service, Warning::NotAuthorised, format!("{user} {fault}")).into())
+    }
 }
 
 impl ParticipatingFunction {
@@ -55,41 +73,31 @@ impl ParticipatingFunction {
               AND criteria = $4 AND position->'coordinate' IS NOT DISTINCT FROM $5";
         let point = raise.position.as_ref().and_then(|position| position.coordinate).map(Json);
         let statement = sql!(query, raise.idempotency_key, raise.user, raise.service, raise.criteria, point);
-        Ok(match work.maybe(statement).await? {
-            Some((id,)) => AdhocRaised { id, created: false },
-            None => AdhocRaised { id: self.announce(work, raise, None, None, None).await?.id, created: true },
-        })
+        if let Some((id,)) = work.maybe(statement).await? {
+            return Ok(AdhocRaised { id, created: false });
+        }
+        let raiser = Raiser::load(work, &raise).await?;
+        Ok(AdhocRaised { id: self.announce(work, raise, raiser, None, None, None).await?.id, created: true })
     }
 
     /// The clients that such a raise would alert now, or its refusal.
     pub async fn preview_adhoc(&self, tx: &mut Tx, mut raise: AdhocRaise) -> Result<Vec<ClientKey>, Failure> {
         locate(tx, &mut raise).await?;
-        Ok(self.accept(tx, &raise, None, None).await?.selection.roll.participants)
+        let raiser = Raiser::load(tx, &raise).await?;
+        let (_, selection) = self.accept(tx, &raise, &raiser, None, None).await?;
+        Ok(selection.roll.participants)
     }
 
     async fn accept(
         &self,
         tx: &mut Tx,
         raise: &AdhocRaise,
+        raiser: &Raiser,
         sender: Option<ClientKey>,
         before: Option<&Roll>,
-    ) -> Result<Accepted, Failure> {
+    ) -> Result<(Vec<Preset>, Selection), Failure> {
         let (service, user) = (raise.service, &raise.user);
-        let query = "
-            SELECT entry, (SELECT count(criteria) FROM alerts WHERE user_id = $2 AND service = $1 AND cancelled_at IS NULL)
-            FROM users WHERE service = $1 AND id = $2";
-        let refused = |warning, reason: String| Err(Answer::warned(service, warning, reason).into());
-        let found: Option<(Json<User>, i64)> = tx.maybe(sql!(query, service, user)).await?;
-        let Some((Json(profile), active)) = found.filter(|(profile, _)| !profile.disabled) else {
-            return refused(
-                Warning::NotAuthorised,
-                format!("{user} is not in the directory, or is disabled"),
-            );
-        };
-        if !profile.may(Right::RaiseAdhocAlert) {
-            return refused(Warning::NotAuthorised, format!("{user} lacks the right raise_adhoc_alert"));
-        }
-        if before.is_none() && active >= MAX_ACTIVE_PER_USER {
+        if before.is_none() && raiser.active >= MAX_ACTIVE_PER_USER {
             let reason = format!("{user} already has {MAX_ACTIVE_PER_USER} active ad hoc alerts");
             return Err(refusal(service, Warning::LocalPolicy, reason));
         }
@@ -101,7 +109,7 @@ impl ParticipatingFunction {
             let reason = format!("the criteria select more than the limit of {}", selection.limit);
             return Err(refusal(service, Warning::TooManyAdhocParticipants, reason));
         }
-        Ok(Accepted { profile, presets, selection })
+        Ok((presets, selection))
     }
 
     /// Stores a new or repeated alert and owes its notices. The caller holds the user's lock.
@@ -109,6 +117,7 @@ impl ParticipatingFunction {
         &self,
         work: &mut Work,
         mut raise: AdhocRaise,
+        raiser: Raiser,
         client: Option<ClientKey>,
         alias: Option<AliasId>,
         earlier: Option<Ongoing>,
@@ -120,8 +129,8 @@ impl ParticipatingFunction {
                 raise.criteria.clone_from(&earlier.criteria);
             }
         }
-        let Accepted { profile, presets, selection } =
-            self.accept(work, &raise, client, earlier.as_ref().map(|earlier| &earlier.roll)).await?;
+        let (presets, selection) =
+            self.accept(work, &raise, &raiser, client, earlier.as_ref().map(|earlier| &earlier.roll)).await?;
         let AdhocRaise { service, user, criteria, position, idempotency_key } = raise;
         let (kind, id, group) = match earlier {
             Some(Ongoing { heading, .. }) => ("alert.repeated", heading.id, heading.group),
@@ -130,7 +139,7 @@ impl ParticipatingFunction {
                 ("alert.raised", id, group_of(id, &settings.domain))
             }
         };
-        let (organization, roll) = (profile.organization, selection.roll);
+        let (organization, roll) = (raiser.organization, selection.roll);
         let event = json!({
             "service": service, "group": group, "user": user, "organization": organization, "alias": alias,
             "location": position.as_ref().and_then(|position| position.coordinate), "criteria": criteria,
