@@ -91,7 +91,8 @@ CREATE TABLE remote_alerts (
     service  text COLLATE "C" NOT NULL,
     user_id  text COLLATE "C" NOT NULL,
     group_id text COLLATE "C" NOT NULL,
-    PRIMARY KEY (service, user_id, group_id)
+    PRIMARY KEY (service, user_id, group_id),
+    FOREIGN KEY (service, user_id) REFERENCES users ON DELETE CASCADE
 );
 
 -- Users who wait for a client's answer to a location request.

@@ -128,16 +128,21 @@ impl ParticipatingFunction {
         if !answer.is_success() {
             return Err(answer.into());
         }
-        self.note_accepted(client, request).await;
         let remembered = async {
             let mut work = self.context.delivery.begin(Lane::Alert, Instant::now()).await?;
+            location::note_accepted(&mut work, client, request);
             if matches!(request.action, Action::Raise(_)) && !request.unverified {
                 location::count_as_report(&mut work, client, call, wire::position(call).as_ref());
             }
             self.context.finish(work, call, self.ok(service)).await
         };
         // The controlling function has stored it, so the answer stands even if ours cannot be.
-        Ok(remembered.await.unwrap_or_else(|_| self.ok(service).into()))
+        Ok(remembered.await.unwrap_or_else(|failure| {
+            if let Failure::Store(error) = failure {
+                location::warn_unnoted(&client.user, &error);
+            }
+            self.ok(service).into()
+        }))
     }
 
     /// Sends a request to a controlling function, and words the result as an answer for the client.

@@ -113,41 +113,43 @@ pub(super) async fn move_alerts(tx: &mut Tx, moves: &[(Bound, Fix)]) -> Result<(
     tx.run(statement).await
 }
 
-impl ParticipatingFunction {
-    /// A controlling function in another process has accepted this raise or cancel.
-    pub(crate) async fn note_accepted(&self, sender: &Client, request: &AlertRequest) {
-        let (owner, active) = match &request.action {
-            Action::Raise(_) if !request.unverified => (&sender.user, true),
-            Action::Cancel(cancel) if cancel.alert => {
-                (cancel.originated_by.as_ref().unwrap_or(&sender.user), false)
-            }
-            _ => return,
-        };
-        self.note_alert(sender.service, owner, &request.group, active).await;
-    }
+/// A controlling function in another process has accepted this raise or cancel.
+pub(crate) fn note_accepted(tx: &mut Tx, sender: &Client, request: &AlertRequest) {
+    let (owner, active) = match &request.action {
+        Action::Raise(_) if !request.unverified => (&sender.user, true),
+        Action::Cancel(cancel) if cancel.alert => {
+            (cancel.originated_by.as_ref().unwrap_or(&sender.user), false)
+        }
+        _ => return,
+    };
+    note_alert(tx, sender.service, owner, &request.group, active);
+}
 
+impl ParticipatingFunction {
     /// A controlling function in another process sends this to `user`. It may end the user's own alert.
     pub(crate) async fn note_terminating(&self, service: Service, user: &UserId, info: &Info) {
         if let (Some(false), None, Some(group)) = (info.alert, info.alert_received, &info.calling_group)
             && info.originated_by.as_ref() == Some(user)
         {
-            self.note_alert(service, user, group, false).await;
+            let noted = async {
+                let mut tx = self.context.db.begin(Lane::Alert).await?;
+                note_alert(&mut tx, service, user, group, false);
+                tx.commit().await
+            };
+            noted.await.unwrap_or_else(|error| warn_unnoted(user, &error));
         }
     }
+}
 
-    async fn note_alert(&self, service: Service, user: &UserId, group: &GroupId, active: bool) {
-        let query = if active {
-            "INSERT INTO remote_alerts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING"
-        } else {
-            "DELETE FROM remote_alerts WHERE service = $1 AND user_id = $2 AND group_id = $3"
-        };
-        let noted = async {
-            let mut tx = self.context.db.begin(Lane::Alert).await?;
-            tx.run(sql!(query, service, user, group)).await?;
-            tx.commit().await
-        };
-        if let Err(error) = noted.await {
-            tracing::warn!(%error, %user, "cannot record the user's emergency state; areas that depend on it may be wrong");
-        }
-    }
+fn note_alert(tx: &mut Tx, service: Service, user: &UserId, group: &GroupId, active: bool) {
+    let query = if active {
+        "INSERT INTO remote_alerts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING"
+    } else {
+        "DELETE FROM remote_alerts WHERE service = $1 AND user_id = $2 AND group_id = $3"
+    };
+    tx.later(rider!(query, service, user, group));
+}
+
+pub(crate) fn warn_unnoted(user: &UserId, error: &mcalert_store::Error) {
+    tracing::warn!(%error, %user, "cannot record the user's emergency state; areas that depend on it may be wrong");
 }

@@ -22,7 +22,7 @@ use tokio::{runtime::Handle, task::JoinSet};
 pub use self::emergency::last_position;
 pub(crate) use self::{
     batch::{Bound, Tracked},
-    emergency::{count_as_report, for_alert},
+    emergency::{count_as_report, for_alert, note_accepted, warn_unnoted},
     reports::Reports,
 };
 use crate::ParticipatingFunction;
