@@ -142,9 +142,7 @@ impl Work {
     pub async fn owe_all(&mut self, notices: Vec<Notice>) -> Result<Vec<i64>> {
         self.owe_held().await?;
         let (mut ids, mut run, mut topics) = (Vec::new(), Vec::new(), FxHashSet::default());
-        for mut notice in notices {
-            notice.recipients.sort_unstable();
-            notice.recipients.dedup();
+        for notice in notices.into_iter().map(sorted) {
             // A statement does not see its own rows, so a topic may occur only once in it.
             if topics.contains(&notice.topic) {
                 ids.append(&mut self.owe_run(std::mem::take(&mut run)).await?);
@@ -298,11 +296,16 @@ impl DerefMut for Work {
     }
 }
 
-/// With its recipients sorted and distinct, if it has any.
-fn tidied(mut notice: Notice) -> Option<Notice> {
+/// With its recipients sorted and distinct.
+fn sorted(mut notice: Notice) -> Notice {
     notice.recipients.sort_unstable();
     notice.recipients.dedup();
-    (!notice.recipients.is_empty()).then_some(notice)
+    notice
+}
+
+/// [`sorted`], if it has any recipient.
+fn tidied(notice: Notice) -> Option<Notice> {
+    (!notice.recipients.is_empty()).then(|| sorted(notice))
 }
 
 fn audience(notice: &Notice) -> i64 {

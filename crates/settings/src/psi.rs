@@ -72,6 +72,11 @@ impl Settings {
         self.psi.controlling.psi(service, "cf", &self.domain)
     }
 
+    /// Whether `psi` is any spelling of [`Self::controlling_psi`].
+    pub fn is_own_controlling_psi(&self, service: Service, psi: &str) -> bool {
+        psi.parse::<mcalert_model::PublicId>() == self.controlling_psi(service).parse()
+    }
+
     /// The PSI that serves the users of `domain`, if `psi.remote_participating` lists that domain.
     pub fn remote_participating_psi(&self, service: Service, domain: &str) -> Option<String> {
         let mut remotes = self.psi.remote_participating.iter();

@@ -2,7 +2,7 @@
 
 use mcalert_delivery::Work;
 use mcalert_leg::{Answer, Failure};
-use mcalert_model::{GroupId, Position, PublicId, Service, UserId};
+use mcalert_model::{GroupId, Position, Service, UserId};
 use mcalert_store::{ClientKey, Lock, Result, sql};
 use uuid::Uuid;
 
@@ -52,9 +52,8 @@ impl ControllingFunction {
         if let Some(id) = seen.map(|(id,)| id).or(facts.active.as_ref().map(|alert| alert.id)) {
             return Ok(Raised { id, created: false });
         }
-        let own = self.context.settings.controlling_psi(service).parse::<PublicId>();
         let host = facts.group.as_ref().and_then(|group| group.controlling_psi.as_ref());
-        if let Some(psi) = host.filter(|psi| psi.parse() != own) {
+        if let Some(psi) = host.filter(|psi| !self.context.settings.is_own_controlling_psi(service, psi)) {
             let reason = format!("{group} is controlled by {psi}, so only that server can alert it");
             return Err(Answer::refusal(403, reason).into());
         }

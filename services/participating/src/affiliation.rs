@@ -83,13 +83,13 @@ impl ParticipatingFunction {
 
     /// Where a group that names this PSI is reached. `None` is this process.
     pub(crate) fn controlling_psi(&self, service: Service, named: Option<String>) -> Option<String> {
-        let own = self.context.settings.controlling_psi(service);
+        let settings = &self.context.settings;
         match named {
-            Some(psi) if psi.parse::<mcalert_model::PublicId>() != own.parse() => {
+            Some(psi) if !settings.is_own_controlling_psi(service, &psi) => {
                 self.peers.note(&psi);
                 Some(psi)
             }
-            _ => self.local.is_none().then_some(own),
+            _ => self.local.is_none().then(|| settings.controlling_psi(service)),
         }
     }
 
