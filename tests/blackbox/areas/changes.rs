@@ -91,6 +91,13 @@ async fn a_change_of_membership_or_alias_counts_at_once(setup: Setup) {
         }
         assert_told(&world, &ues, told.map(|entered| (entered, None)).as_slice()).await;
     }
+
+    // The alias is the user's, so one that the cab radio holds counts for the handheld too.
+    let (cab, handheld) = (world.join(Service::Mcptt, "trainee/cab", &[]).await, &ues[..1]);
+    cab.activate(&[user("driver-7").as_str().parse().unwrap()]).await.accepted();
+    assert_told(&world, handheld, &[(true, None)]).await;
+    cab.log_off().await.accepted();
+    assert_told(&world, handheld, &[(false, None)]).await;
 }
 
 async fn the_position_in_an_alert_counts_as_a_report(setup: Setup) {

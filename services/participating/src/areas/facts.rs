@@ -41,7 +41,12 @@ impl Known {
         };
         let clients = needing(Assessment::needs_aliases);
         if !clients.is_empty() {
-            let query = "SELECT client, alias_id FROM active_aliases WHERE client = ANY($1)";
+            // An alias is the user's, whichever client activated it.
+            let query = "
+                SELECT b.client, alias_id FROM bindings b,
+                LATERAL (SELECT client FROM bindings WHERE service = b.service AND user_id = b.user_id OFFSET 0) own,
+                LATERAL (SELECT alias_id FROM active_aliases WHERE client = own.client OFFSET 0) a
+                WHERE b.client = ANY($1)";
             for (client, alias) in tx.all(sql!(query, clients)).await? {
                 known.aliases.entry(client).or_default().push(alias);
             }
