@@ -284,3 +284,16 @@ async fn a_change_that_began_before_the_subscription_is_notified() {
     import.commit().await.expect("the removal commits");
     watch.shows(&alice, &[]).await;
 }
+
+#[tokio::test]
+async fn a_subscription_restored_from_another_cluster_comes_to_rest() {
+    let world = Setup::new().start().await;
+    let alice = world.join(Service::Mcptt, "alice", &[fire()]).await;
+    let mut watch =
+        alice.watch_with(alice.subscription(Topic::Affiliations, &alice.user, FOREVER, &[])).await;
+    watch.next().await;
+    let database = &world.databases[0];
+    database.execute("UPDATE subscriptions SET horizon = '50000000000', due_at = now()").await;
+    let resting = format!("{SUBSCRIPTIONS} WHERE due_at = expires_at");
+    becomes(async || database.number(&resting).await, 1).await;
+}

@@ -84,7 +84,8 @@ async fn claim(tx: &mut Tx, role: &str) -> Result<Vec<Due>> {
     if ids.is_empty() {
         return Ok(Vec::new());
     }
-    // A statement of its own, so that it sees all that the last holder of each lock committed.
+    // A statement of its own, so that it sees all that the last holder of each lock committed. A horizon that
+    // lies ahead was restored from another cluster, whose transactions have all ended.
     let query = "
         WITH taken AS (DELETE FROM subscription_changes WHERE subscription = ANY($1) RETURNING *)
         SELECT s.id, service, package, subscriber, user_id, group_id, tuples, dialog, cseq, digest, displaced, ended,
@@ -93,7 +94,8 @@ async fn claim(tx: &mut Tx, role: &str) -> Result<Vec<Due>> {
                (SELECT extract(epoch FROM clock_timestamp() - s.notified_at)::float8
                 FROM open_notices WHERE notice = s.notice) AS unanswered,
                coalesce((SELECT bool_or(state IN ('failed', 'unbound')) FROM outcomes WHERE notice = s.notice), false) AS failed,
-               coalesce(horizon < pg_snapshot_xmin(pg_current_snapshot()), false) AS settled
+               coalesce(horizon < pg_snapshot_xmin(pg_current_snapshot())
+                        OR horizon >= pg_snapshot_xmax(pg_current_snapshot()), false) AS settled
         FROM subscriptions s, LATERAL (
             SELECT jsonb_agg(echo ORDER BY id) FILTER (WHERE echo IS NOT NULL) AS added
             FROM taken WHERE subscription = s.id
