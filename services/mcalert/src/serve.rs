@@ -4,6 +4,7 @@ mod admission;
 mod class;
 mod database;
 pub(crate) mod endpoint;
+mod pace;
 mod retention;
 mod router;
 

@@ -24,6 +24,7 @@ use tracing::Instrument;
 use super::{
     admission::{Admission, Ticket},
     class::Class,
+    pace::Pace,
 };
 
 const ALLOW: &str = "MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REGISTER, OPTIONS";
@@ -41,6 +42,7 @@ pub(super) struct Router {
     /// The PSIs of participating functions, each of which sends for many users.
     peers: Vec<PublicId>,
     admission: Admission,
+    signalling: Pace,
     /// Where location reports are worked on.
     reports: Handle,
     /// Reports that are not parsed yet.
@@ -81,6 +83,7 @@ impl Router {
             .build();
         Self {
             deferred: context.endpoint.defer(Class::is_report),
+            signalling: Pace::new(settings.database.connections as usize, settings.database.deadline),
             context,
             participating,
             controlling,
@@ -208,7 +211,12 @@ impl Router {
                 status = tracing::field::Empty,
             ),
         };
-        let Reply { answer, committed } = self.answer(request, class, arrived).instrument(span.clone()).await;
+        let answering = || self.answer(request, class, arrived).instrument(span.clone());
+        let Reply { answer, committed } = match class {
+            Class::Signalling => (self.signalling.run(arrived, async { Box::pin(answering()).await }).await)
+                .unwrap_or_else(|| self.failed(class, &mcalert_store::Error::Busy).into()),
+            _ => answering().await,
+        };
         self.respond(incoming, class, arrived, &answer);
         span.record("status", i64::from(answer.status));
         drop(span);
