@@ -87,3 +87,15 @@ async fn closed_alerts_and_old_positions_go_and_an_active_alert_stays_whole() {
         assert_ne!(count(&world, &format!("{table} WHERE alert = '{active}'")).await, 0, "{table}");
     }
 }
+
+#[tokio::test]
+async fn the_audit_log_loses_only_its_old_entries() {
+    let world = Setup::new().set("retention.audit", AGE).start().await;
+    let more = "
+        INSERT INTO audit (at, actor, action, detail)
+        SELECT now() + CASE n WHEN 2500 THEN interval '1h' ELSE '0' END, 'someone', 'something', '{}'
+        FROM generate_series(1, 2500) n";
+    world.databases[0].execute(more).await;
+    becomes(async || count(&world, "audit").await, 1).await;
+    assert_eq!(count(&world, "audit WHERE at > now()").await, 1);
+}

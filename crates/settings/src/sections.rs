@@ -305,12 +305,15 @@ pub struct Retention {
     /// For reported positions.
     #[serde(with = "TimeSpan")]
     pub positions: Duration,
+    /// For the audit log.
+    #[serde(with = "TimeSpan")]
+    pub audit: Duration,
 }
 
 impl Default for Retention {
     fn default() -> Self {
         let days = |count: u64| Duration::from_secs(count * 86_400);
-        Self { alerts: days(365), deliveries: days(90), positions: days(7) }
+        Self { alerts: days(365), deliveries: days(90), positions: days(7), audit: days(1095) }
     }
 }
 

@@ -30,6 +30,16 @@ const REFUSALS: Step = "
         RETURNING 1
     ) SELECT $2 FROM gone LIMIT 1";
 
+/// The oldest rows have the lowest IDs, so it needs no index on the time.
+const AUDIT: Step = "
+    WITH gone AS (
+        DELETE FROM audit WHERE id = ANY(ARRAY(
+            SELECT id FROM audit
+            WHERE id = ANY(ARRAY(SELECT id FROM audit ORDER BY id LIMIT 1000)) AND at < now() - make_interval(secs => $1)
+            FOR UPDATE SKIP LOCKED))
+        RETURNING 1
+    ) SELECT $2 FROM gone LIMIT 1";
+
 /// An alert's record ages from its cancel, and stays whole while any of it is open.
 const NOTICES: Step = "
     WITH gone AS (
@@ -125,11 +135,12 @@ const CLIENTS: Step = concat!(
 );
 
 pub(super) async fn run(db: Db, retention: Retention) {
-    let chores: [(&str, Duration, &[Step]); 4] = [
+    let chores: [(&str, Duration, &[Step]); 5] = [
         ("requests", REPEATS, &[REQUESTS]),
         ("alerts", retention.alerts, &[ALERTS, OTHER_EVENTS]),
         ("deliveries", retention.deliveries, &[REFUSALS, NOTICES, MARK_CLIENTS, CLIENTS]),
         ("positions", retention.positions, &[POSITIONS]),
+        ("audit", retention.audit, &[AUDIT]),
     ];
     let period = |age: Duration| (age / 10).clamp(Duration::from_secs(1), Duration::from_secs(3600));
     // Not at once: a replica that has just started may have a dead one's deliveries to finish.
