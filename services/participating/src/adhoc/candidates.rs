@@ -31,8 +31,8 @@ macro_rules! described {
                  SELECT array_agg(client), array_agg(started_at), json_agg(json_build_array(
                      user_id,
                      ARRAY(SELECT alias_id FROM active_aliases WHERE $4 AND client = b.client),
-                     ARRAY(SELECT group_id FROM members
-                           WHERE cardinality($5::text[]) > 0 AND service = $1 AND user_id = b.user_id AND group_id = ANY($5)),
+                     ARRAY(SELECT wanted FROM unnest($5::text[]) wanted WHERE (
+                         SELECT true FROM members WHERE service = $1 AND group_id = wanted AND user_id = b.user_id)),
                      ARRAY(SELECT group_id FROM affiliations
                            WHERE cardinality($6::text[]) > 0 AND client = b.client AND group_id || '' = ANY($6)
                              AND status = 'affiliated'))) FILTER (WHERE $3)
@@ -63,8 +63,10 @@ const LISTED: &str = described!(
              WHERE service = $1 AND alias_id BETWEEN a.start AND a.start || chr(1114111) AND alias_id LIKE a.pattern
              OFFSET 0) c
          UNION ALL
-         SELECT client FROM unnest($15::text[] || ARRAY(SELECT user_id FROM members WHERE service = $1 AND group_id = ANY($16))) id,
-             LATERAL (SELECT client FROM bindings WHERE service = $1 AND user_id = id OFFSET 0) c
+         SELECT client FROM unnest($15::text[] || ARRAY(
+             SELECT user_id FROM unnest($16::text[]) wanted,
+                 LATERAL (SELECT user_id FROM members WHERE service = $1 AND group_id = wanted OFFSET 0) m
+         )) id, LATERAL (SELECT client FROM bindings WHERE service = $1 AND user_id = id OFFSET 0) c
          UNION ALL
          SELECT client FROM unnest($17::text[]) id, LATERAL (SELECT client FROM affiliations WHERE group_id = id OFFSET 0) c
      ) k LEFT JOIN LATERAL (SELECT * FROM positions WHERE client = k.client OFFSET 0) p ON true"

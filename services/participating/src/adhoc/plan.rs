@@ -57,7 +57,8 @@ impl Plan {
         if !names.presets.is_empty() || !names.groups.is_empty() {
             let query = "
                 SELECT (SELECT coalesce(jsonb_agg(entry), '[]') FROM presets WHERE service = $1 AND id = ANY($2)),
-                       ARRAY(SELECT id FROM groups WHERE service = $1 AND id = ANY($3))";
+                       ARRAY(SELECT wanted FROM unnest($3::text[]) wanted
+                             WHERE (SELECT true FROM groups WHERE service = $1 AND id = wanted))";
             let [wanted, groups] =
                 [&names.presets, &names.groups].map(|set| Vec::from_iter(set.iter().copied()));
             let (Json(found), known): (Json<Vec<Preset>>, Vec<String>) =
