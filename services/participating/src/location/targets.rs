@@ -50,7 +50,8 @@ pub(super) async fn of(
                (SELECT entry->'share_location' IS DISTINCT FROM 'false' FROM users
                 WHERE service = b.service AND id = b.user_id) AS shares
         FROM bindings b WHERE client = ANY(
-            ARRAY(SELECT client FROM bindings WHERE service = $1 AND user_id = ANY($2))
+            ARRAY(SELECT client FROM unnest($2::text[]) wanted,
+                  LATERAL (SELECT client FROM bindings WHERE service = $1 AND user_id = wanted OFFSET 0) own)
             || ARRAY(SELECT client FROM active_aliases WHERE service = $1 AND alias_id = $3 LIMIT $4 + 1))";
     let targets: Vec<Target> = tx.all(sql!(query, service, users, alias, MAX_TARGETS as i64)).await?;
     if alias.is_some() && targets.len() > MAX_TARGETS {
